@@ -1,0 +1,1 @@
+"""The discrete spaces: plane waves, patches and Fourier transforms."""

@@ -1,0 +1,53 @@
+"""Composite Gauss rules on a line, and the piecewise polynomials that their points determine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fastigapw.arrays import Reals
+
+
+@cache
+def gauss_legendre(order: int) -> tuple[Reals, Reals]:
+    """Nodes and weights on [-1, 1]."""
+    return legendre.leggauss(order)
+
+
+@cache
+def lagrange_in_legendre(order: int) -> Reals:
+    """Column i holds the Legendre coefficients of the Lagrange function of Gauss node i."""
+    nodes, weights = gauss_legendre(order)
+    return (np.arange(order)[:, None] + 0.5) * legendre.legvander(nodes, order - 1).T * weights
+
+
+@dataclass(frozen=True, eq=False)
+class GaussRule:
+    """`order` points between each pair of `breaks`."""
+
+    breaks: Reals
+    order: int
+
+    @cached_property
+    def points(self) -> Reals:
+        nodes = gauss_legendre(self.order)[0]
+        return (self.breaks[:-1, None] + np.diff(self.breaks)[:, None] * (nodes + 1) / 2).ravel()
+
+    @cached_property
+    def weights(self) -> Reals:
+        return (np.diff(self.breaks)[:, None] * gauss_legendre(self.order)[1] / 2).ravel()
+
+    def interpolation(self, points: Reals, derivative: int = 0) -> Reals:
+        """The matrix that takes values at the rule's points to values, or derivatives, at `points`."""
+        elements = len(self.breaks) - 1
+        element = np.clip(np.searchsorted(self.breaks, points, side="right") - 1, 0, elements - 1)
+        scale = 2 / np.diff(self.breaks)[element]
+        local = (points - self.breaks[element]) * scale - 1
+        lagrange = legendre.legder(lagrange_in_legendre(self.order), derivative)
+        rows = legendre.legvander(local, len(lagrange) - 1) @ lagrange * scale[:, None] ** derivative
+        matrix = np.zeros((len(points), elements, self.order))
+        matrix[np.arange(len(points)), element] = rows
+        return matrix.reshape(len(points), elements * self.order)

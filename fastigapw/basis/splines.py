@@ -1,0 +1,46 @@
+"""Univariate spline spaces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Indices, Reals
+from fastigapw.kernels.bspline import evaluate_splines
+
+
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """The B-splines of one degree on any knot vector."""
+
+    knots: Reals
+    degree: int
+
+    @classmethod
+    def clamped(cls, breaks: Reals, degree: int) -> Splines:
+        """An open knot vector. A break that is repeated lowers the continuity there."""
+        return cls(np.concatenate([np.full(degree, breaks[0]), breaks, np.full(degree, breaks[-1])]), degree)
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - self.degree - 1
+
+    @cached_property
+    def breaks(self) -> Reals:
+        return np.unique(self.knots[self.degree : self.size + 1])
+
+    def local(self, points: Reals) -> tuple[Indices, Reals, Reals]:
+        """At each point: the first spline that is not zero, and the values and slopes from there on."""
+        first = np.empty(len(points), np.int64)
+        values, slopes = np.empty((2, len(points), self.degree + 1))
+        evaluate_splines(self.knots, np.ascontiguousarray(points, float), first, values, slopes)
+        return first, values, slopes
+
+    def tabulate(self, points: Reals) -> tuple[Reals, Reals]:
+        """Dense values and slopes, of shape (points, size)."""
+        first, *local = self.local(points)
+        tables = np.zeros((2, len(points), self.size))
+        tables[:, np.arange(len(points))[:, None], first[:, None] + np.arange(self.degree + 1)] = local
+        return tables[0], tables[1]

@@ -1,0 +1,28 @@
+"""The exceptions and the warning that users see."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fastigapw.result import Result
+
+
+class InputError(ValueError):
+    """The input cannot be run. The message is one line: the key, then the cause."""
+
+
+class InputWarning(UserWarning):
+    """The input runs, but may not mean what its author thinks."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver or the error estimate missed its tolerance. `result` is the last result reached."""
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[type[ConvergenceError], tuple[str, Result]]:
+        # Process pools send exceptions back by pickling them.
+        return type(self), (str(self), self.result)

@@ -1,0 +1,1 @@
+"""Input files, structure files and checkpoints."""

@@ -1,0 +1,34 @@
+"""Cox-de Boor evaluation of B-splines and their first derivatives."""
+
+import numpy as np
+from numba import njit
+
+from fastigapw.arrays import Indices, Reals
+
+
+@njit(cache=True, nogil=True)
+def evaluate_splines(knots: Reals, points: Reals, first: Indices, values: Reals, slopes: Reals) -> None:
+    """`values[i, a]` and `slopes[i, a]` belong to spline `first[i] + a`; their width is degree + 1.
+
+    A point outside the domain gets the polynomial of the nearest element.
+    """
+    degree = values.shape[1] - 1
+    last = len(knots) - degree - 2
+    for i in range(len(points)):
+        x = points[i]
+        span = min(max(np.searchsorted(knots, x, side="right") - 1, degree), last)
+        first[i] = span - degree
+        values[i, 0] = 1.0
+        slopes[i, 0] = 0.0
+        for order in range(1, degree + 1):
+            carried = 0.0
+            previous = 0.0
+            for a in range(order):
+                low, high = knots[span + a + 1 - order], knots[span + a + 1]
+                share = values[i, a] / (high - low)
+                values[i, a] = carried + (high - x) * share
+                carried = (x - low) * share
+                slopes[i, a] = order * (previous - share)
+                previous = share
+            values[i, order] = carried
+            slopes[i, order] = order * previous

@@ -1,0 +1,1 @@
+"""The physical problem: cell, nuclei, potential, k-points and symmetry."""

@@ -1,0 +1,109 @@
+"""The periodic cell. All numerical work uses a reduced set of lattice vectors, so its cost does not
+depend on how the user wrote the lattice down."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Indices, Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """`lattice` holds the vectors as the user gave them, as rows, in bohr."""
+
+    lattice: Reals
+
+    @property
+    def dimension(self) -> int:
+        return len(self.lattice)
+
+    @cached_property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.lattice)))
+
+    @cached_property
+    def length(self) -> float:
+        """The paper's L: the edge of a cube of the same volume."""
+        return float(self.volume ** (1 / self.dimension))
+
+    @cached_property
+    def reciprocal(self) -> Reals:
+        """Reciprocal vectors of `lattice`, as rows."""
+        return 2 * np.pi * np.linalg.inv(self.lattice).T
+
+    @cached_property
+    def reduced(self) -> Reals:
+        """The shortest vectors that span the same lattice."""
+        return _reduce(self.lattice)
+
+    @cached_property
+    def reduced_reciprocal(self) -> Reals:
+        return 2 * np.pi * np.linalg.inv(self.reduced).T
+
+    @property
+    def is_rectangular(self) -> bool:
+        """Whether the lattice vectors lie along the Cartesian axes, in order."""
+        skew = self.lattice - np.diag(self.lattice.diagonal())
+        return bool(np.abs(skew).max() <= 1e-12 * self.length)
+
+    def wrap(self, vectors: Reals) -> Reals:
+        """The images of `vectors` in the reduced cell that is centred on the origin."""
+        return vectors - np.round(vectors @ self.reduced_reciprocal.T / (2 * np.pi)) @ self.reduced
+
+    def translations(self, reach: float) -> Reals:
+        """Every lattice vector that can bring a wrapped vector within `reach` of the origin."""
+        bounds = np.floor(reach * np.linalg.norm(self.reduced_reciprocal, axis=1) / (2 * np.pi) + 0.5)
+        return index_box(bounds.astype(int)) @ self.reduced
+
+    def nearest_image(self, vectors: Reals) -> Reals:
+        """The shortest image of each row of `vectors`."""
+        nearest = self.wrap(vectors)
+        wrapped = nearest.copy()
+        for shift in self.neighbours:
+            image = wrapped + shift
+            shorter = (image**2).sum(-1) < (nearest**2).sum(-1) - 1e-12
+            nearest[shorter] = image[shorter]
+        return nearest
+
+    @cached_property
+    def neighbours(self) -> Reals:
+        """The lattice vectors to the 3^d - 1 adjacent reduced cells."""
+        steps = index_box(np.ones(self.dimension, int))
+        return steps[steps.any(axis=1)] @ self.reduced
+
+    def wave_indices(self, radius: float, offset: Reals | None = None) -> Indices:
+        """Integer n, in lexical order, with |(n + offset) · reduced_reciprocal| ≤ radius."""
+        shift = np.zeros(self.dimension) if offset is None else offset
+        reach = radius * np.linalg.norm(self.reduced, axis=1) / (2 * np.pi)
+        indices = index_box(np.floor(reach + np.abs(shift) + 1e-6).astype(int))
+        vectors = (indices + shift) @ self.reduced_reciprocal
+        return indices[np.einsum("ij,ij->i", vectors, vectors) <= radius**2 * (1 + 1e-10)]
+
+
+def index_box(bounds: Indices) -> Indices:
+    """All integer vectors with |n_i| ≤ bounds[i], in lexical order."""
+    box = np.indices(tuple(2 * bounds + 1)).reshape(len(bounds), -1)
+    return np.ascontiguousarray(box.T) - bounds
+
+
+def _reduce(lattice: Reals) -> Reals:
+    """Minkowski reduction: in up to three dimensions, shortening each vector by the others is enough."""
+    vectors = np.array(lattice, float)
+    steps = np.array(list(itertools.product((0, -1, 1), repeat=len(vectors) - 1)))
+    shortened = True
+    while shortened:
+        shortened = False
+        for row in range(len(vectors)):
+            others = np.delete(vectors, row, axis=0)
+            nearest = np.round(np.linalg.lstsq(others.T, vectors[row], rcond=None)[0])
+            singly = np.diag(np.round(others @ vectors[row] / (others**2).sum(axis=1)))
+            trials = vectors[row] - np.vstack([nearest + steps, singly]) @ others
+            best = trials[np.argmin((trials**2).sum(axis=1))]
+            if best @ best < vectors[row] @ vectors[row] * (1 - 1e-9):
+                vectors[row], shortened = best, True
+    return vectors

@@ -1,0 +1,1 @@
+"""Densities, energy terms, occupations, mixing and the self-consistent loop."""

@@ -1,0 +1,75 @@
+"""A checked input, in atomic units. `None` means that the program chooses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fastigapw.model.model import Model
+
+
+@dataclass(frozen=True)
+class KPointSettings:
+    """A grid or a list, in the reciprocal coordinates of the lattice as given; neither means Γ."""
+
+    grid: tuple[int, ...] | None = None
+    shift: tuple[float, ...] | None = None
+    points: tuple[tuple[float, ...], ...] | None = None
+    symmetry: bool = True
+
+
+@dataclass(frozen=True)
+class BasisSettings:
+    """The `[basis]` table. Fields that are tuples of numbers hold one entry for each patch."""
+
+    method: str = "iga-pw"  # or "pw", "iga"
+    patch: str | None = None  # "box" or "sphere"
+    tolerance: float = 1e-4
+    estimate: bool = False
+    cutoff: float | None = None
+    degree: int | None = None
+    elements: tuple[int, ...] | None = None
+    half_width: tuple[float, ...] | None = None
+    penalty: float | None = None
+    layers: tuple[int, ...] | None = None  # geometric layers towards a box's nucleus
+    grading: float | None = None  # the ratio of one layer to the next
+    knots: tuple[float, ...] | None = None  # interior knots on (0, 1), shared by every box
+    centres: tuple[tuple[float, ...], ...] | None = None  # one for each atom, then empty boxes
+    lmax: int | None = None  # the highest angular momentum in a sphere
+    precision: float | None = None  # the error allowed to integrals and solvers
+    extension: str = "erf"  # or "blend", "masked": how V_out is integrated round boxes
+    fft_grid: int | None = None  # points along a cell edge for "blend" and "masked"
+    chebyshev: int | None = None  # Chebyshev nodes along a box edge
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The `[solver]` table."""
+
+    name: str = "lobpcg"  # or "primme"
+    preconditioner: str = "schur"  # or "trace-block", "jacobi", "none"
+    states: int | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True)
+class ScfSettings:
+    """The `[scf]` table."""
+
+    mixing: str = "anderson"  # or "linear"
+    damping: float | None = None
+    max_iterations: int | None = None
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that one run needs. `source` is the input as plain data that names no other file."""
+
+    model: Model
+    kpoints: KPointSettings = KPointSettings()
+    basis: BasisSettings = BasisSettings()
+    solver: SolverSettings = SolverSettings()
+    scf: ScfSettings = ScfSettings()
+    source: dict[str, Any] = field(default_factory=dict)
