@@ -1,0 +1,80 @@
+"""Orthonormal real spherical harmonics Y_L, with L = l² + l + m, and what goes with them: quadrature on
+the sphere, rotations, and the Bessel functions of exp(ik·r) = 4π Σ i^l j_l(kr) Y_L(k) Y_L(r)."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from fastigapw.arrays import Indices, Reals
+from fastigapw.basis.quadrature import gauss_legendre
+from fastigapw.kernels.special import evaluate_bessel, evaluate_harmonic_gradients, evaluate_harmonics
+
+# The rules of degree 13, 25 and 27 have negative weights.
+_LEBEDEV_DEGREES = (3, 5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, *range(35, 132, 6))
+
+
+def degrees(lmax: int) -> Indices:
+    """The l of each index L."""
+    ells = np.arange(lmax + 1)
+    return np.repeat(ells, 2 * ells + 1)
+
+
+def real_harmonics(directions: Reals, lmax: int) -> Reals:
+    """Shape (n, (lmax + 1)²). The directions may have any length; a zero vector counts as +z."""
+    values = np.empty((len(directions), (lmax + 1) ** 2))
+    evaluate_harmonics(np.ascontiguousarray(directions, float), lmax, values)
+    return values
+
+
+def harmonic_gradients(directions: Reals, lmax: int) -> Reals:
+    """Cartesian components of the surface gradient on the unit sphere, of shape (3, n, (lmax + 1)²)."""
+    gradients = np.empty((3, len(directions), (lmax + 1) ** 2))
+    evaluate_harmonic_gradients(np.ascontiguousarray(directions, float), lmax, gradients)
+    return gradients
+
+
+def spherical_bessel(x: Reals | float, lmax: int) -> Reals:
+    """j_l(x) for x ≥ 0, with l along a new last axis."""
+    arguments = np.asarray(x, float)
+    values = np.empty((arguments.size, lmax + 1))
+    evaluate_bessel(arguments.ravel(), values)
+    return values.reshape(*arguments.shape, lmax + 1)
+
+
+@cache
+def angular_rule(degree: int) -> tuple[Reals, Reals]:
+    """Directions and positive weights, which sum to 4π, that integrate polynomials of `degree` exactly.
+
+    This is the smallest such Lebedev rule, or a product rule beyond the last of them. Callers share the arrays.
+    """
+    if degree > _LEBEDEV_DEGREES[-1]:
+        return _product_rule(degree)
+    from scipy.integrate import lebedev_rule
+
+    directions, weights = lebedev_rule(next(exact for exact in _LEBEDEV_DEGREES if exact >= degree))
+    return np.ascontiguousarray(directions.T), weights
+
+
+def harmonic_rotation(rotation: Reals, lmax: int) -> Reals:
+    """D such that f(Rᵀx) has the coefficients D c when f has c. R is any orthogonal matrix, or a stack of them."""
+    stack = np.reshape(rotation, (-1, 3, 3))
+    directions, weights = _product_rule(2 * lmax)
+    projector = real_harmonics(directions, lmax).T * weights
+    size = len(projector)
+    rotated = real_harmonics((directions @ stack).reshape(-1, 3), lmax).reshape(len(stack), len(weights), size)
+    matrices = np.zeros((len(stack), size, size))
+    for ell in range(lmax + 1):
+        block = slice(ell**2, (ell + 1) ** 2)
+        matrices[:, block, block] = projector[block] @ rotated[:, :, block]
+    return matrices.reshape(*np.shape(rotation)[:-2], size, size)
+
+
+def _product_rule(degree: int) -> tuple[Reals, Reals]:
+    """Gauss points in z times equal steps in the azimuth."""
+    heights, weights = gauss_legendre(degree // 2 + 1)
+    steps = degree + 1
+    rings = np.outer(np.sqrt(1 - heights**2), np.exp(2j * np.pi * np.arange(steps) / steps)).ravel()
+    directions = np.column_stack([rings.real, rings.imag, np.repeat(heights, steps)])
+    return directions, np.repeat(weights, steps) * (2 * np.pi / steps)
