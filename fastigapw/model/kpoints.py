@@ -1,0 +1,74 @@
+"""Sampling of the Brillouin zone: the grid k = (n + shift) / size, less the points that symmetry repeats.
+
+An operation x → R x + t sends the states at k to R k, and time reversal sends them to -k.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastigapw.arrays import Indices, Reals
+from fastigapw.model.cell import Cell
+from fastigapw.model.symmetry import Symmetry
+
+if TYPE_CHECKING:
+    from fastigapw.settings import KPointSettings
+
+
+@dataclass(frozen=True, eq=False)
+class KPoints:
+    """`fractional` refers to the lattice as given, and `weights` sum to 1. Γ comes first if it is there.
+
+    A sum over these points must be averaged over `symmetry`, unless that is None.
+    """
+
+    fractional: Reals
+    cartesian: Reals
+    weights: Reals
+    symmetry: Symmetry | None
+
+
+def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | None) -> KPoints:
+    """A list is kept as it is. A grid is reduced by the operations that map it onto itself."""
+    if settings.points is not None:
+        points = np.array(settings.points, float)
+        points = points[np.argsort(~_is_whole(points, axis=1), kind="stable")]
+        return KPoints(points, points @ cell.reciprocal, np.full(len(points), 1 / len(points)), None)
+
+    size = np.array(settings.grid or (1,) * cell.dimension)
+    shift = np.array(settings.shift or (0.0,) * cell.dimension, float)
+    shift = np.where(np.abs(shift - np.round(shift)) < 1e-12, 0.0, shift % 1)
+    steps = np.indices(tuple(size)).reshape(cell.dimension, -1)
+    representative = np.arange(steps.shape[1])
+    used = None
+    if settings.symmetry:
+        rotations = np.eye(cell.dimension)[None] if symmetry is None else symmetry.rotations
+        actions = np.round(cell.lattice @ rotations @ np.linalg.inv(cell.lattice))
+        # In grid steps, and followed by the same with time reversal.
+        actions = np.concatenate([actions, -actions]) * size[:, None] / size
+        fits = _is_whole(actions, axis=(1, 2)) & _is_whole(actions @ shift - shift, axis=1)
+        representative = _first_of_orbit(np.unique(np.round(actions[fits]), axis=0), steps, shift, size)
+        keep = fits.reshape(2, -1).any(axis=0)
+        if symmetry is not None and keep.sum() > 1:
+            used = symmetry.subgroup(keep)
+    chosen, counts = np.unique(representative, return_counts=True)
+    points = (steps[:, chosen].T + shift) / size
+    points -= points > 0.5 + 1e-12
+    return KPoints(points, points @ cell.reciprocal, counts / len(representative), used)
+
+
+def _first_of_orbit(actions: Reals, steps: Indices, shift: Reals, size: Indices) -> Indices:
+    """For each grid point, the least index among its images under the group `actions`."""
+    first = np.arange(steps.shape[1])
+    points = steps + shift[:, None]
+    for action in actions:
+        moved = np.rint(action @ points - shift[:, None]).astype(np.int64) % size[:, None]
+        np.minimum(first, np.ravel_multi_index(tuple(moved), tuple(size)), out=first)
+    return first
+
+
+def _is_whole(values: Reals, axis: int | tuple[int, ...]) -> np.ndarray:
+    return np.asarray((np.abs(values - np.round(values)) < 1e-9).all(axis=axis))

@@ -1,0 +1,103 @@
+"""The space group of a crystal: the maps x → R x + t that send each nucleus to one of equal charge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.model.cell import Cell
+from fastigapw.model.model import Model
+
+PRECISION = 2e-6
+"""How far, in bohr, an atom may lie from its symmetric place in a cell of ordinary size."""
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Cartesian operations x → R x + t, the identity first. Operation s sends atom a to atom `images[s, a]`."""
+
+    rotations: Reals
+    translations: Reals
+    images: Indices
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    def subgroup(self, keep: Array) -> Symmetry:
+        return Symmetry(self.rotations[keep], self.translations[keep], self.images[keep])
+
+
+def find_symmetry(model: Model) -> Symmetry:
+    """The group of the nuclei. It is the identity alone in 2D, without nuclei, or with an added potential."""
+    cell, atoms = model.cell, len(model.charges)
+    if cell.dimension == 3 and atoms > 0 and model.potential is None:
+        # Coordinates given to a fixed number of digits are less exact in a large cell.
+        precision = PRECISION * max(1.0, cell.length / 10)
+        for tightening in (1, 1e-2, 1e-4):
+            symmetry = _search(model, precision * tightening)
+            if symmetry is not None:
+                return symmetry
+    return Symmetry(np.eye(cell.dimension)[None], np.zeros((1, cell.dimension)), np.arange(atoms)[None])
+
+
+def _search(model: Model, precision: float) -> Symmetry | None:
+    """None if spglib fails or, as can happen on the edge of `precision`, what it finds is no group."""
+    import spglib
+
+    cell = model.cell
+    inverse = np.linalg.inv(cell.reduced)
+    fractional = cell.wrap(model.positions) @ inverse
+    species = np.unique(model.charges, return_inverse=True)[1]
+    try:
+        # Without `_throw`, spglib 2.7 and 2.8 warn on every call unless a global switch is set.
+        found = spglib.get_symmetry_dataset(
+            (cell.reduced.tolist(), fractional.tolist(), species.tolist()), symprec=precision, _throw=True
+        )
+    except spglib.SpglibError:
+        return None
+    if found is None:
+        return None
+    matrices, shifts = np.array(found.rotations, np.int64), np.array(found.translations)
+    order = np.lexsort((np.abs(shifts - np.round(shifts)).sum(axis=1), (matrices != np.eye(3)).any(axis=(1, 2))))
+    matrices, shifts = matrices[order], shifts[order]
+
+    images = np.empty((len(matrices), len(species)), np.int64)
+    for operation, (matrix, shift) in enumerate(zip(matrices, shifts, strict=True)):
+        misses = fractional - (fractional @ matrix.T + shift)[:, None]
+        misses -= np.round(misses)
+        images[operation] = np.einsum("abi,abi->ab", misses, misses).argmin(axis=1)
+        # spglib's shift suits its idealised crystal; this one fits the atoms as given.
+        shift += misses[np.arange(len(species)), images[operation]].mean(axis=0)
+    if not ((species[images] == species).all() and _is_group(matrices, images)):
+        return None
+    return Symmetry(_cartesian(cell, matrices), (shifts - np.round(shifts)) @ cell.reduced, images)
+
+
+def _cartesian(cell: Cell, matrices: Indices) -> Reals:
+    """Rotations of the nearest exactly symmetric lattice, so that they are orthogonal and a group to rounding."""
+    rotations = cell.reduced.T @ matrices @ np.linalg.inv(cell.reduced.T)
+    values, vectors = np.linalg.eigh((rotations.transpose(0, 2, 1) @ rotations).mean(axis=0))
+    strain = vectors * np.sqrt(values) @ vectors.T
+    rotations = strain @ rotations @ np.linalg.inv(strain)
+    whole = np.round(rotations)
+    return np.where(np.abs(rotations - whole) < 1e-14, whole + 0.0, rotations)
+
+
+def _is_group(matrices: Indices, images: Indices) -> bool:
+    """Whether the operations are closed under products. A matrix and the image of one atom fix an operation."""
+    atoms = images.shape[1]
+    if (np.sort(images, axis=1) != np.arange(atoms)).any():
+        return False
+    point_group, first, kinds = np.unique(matrices, axis=0, return_index=True, return_inverse=True)
+    kinds = kinds.ravel()
+    lookup = {matrix.tobytes(): kind for kind, matrix in enumerate(point_group)}
+    table = np.array([[lookup.get(product.tobytes(), -1) for product in left @ point_group] for left in point_group])
+    present = np.zeros((len(point_group), atoms), bool)
+    present[kinds, images[:, 0]] = True
+    if table.min() < 0 or present.sum() < len(matrices):
+        return False
+    # Every operation is a pure translation times the first of its kind, so these generate all the others.
+    generators = np.union1d(first, np.flatnonzero(kinds == kinds[0]))
+    return bool(present[table[kinds[generators]][:, kinds], images[generators][:, images[:, 0]]].all())
