@@ -1,0 +1,95 @@
+"""Warnings about input that runs but may not mean what its author thinks. Each is a key and a cause."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastigapw.io.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius
+from fastigapw.io.schema import KEYS, Tables
+from fastigapw.model.model import Model
+
+Note = tuple[str, str]
+
+_FIXING_KEYS = {
+    "iga-pw": {"cutoff", "degree", "elements", "half_width"},
+    "pw": {"cutoff"},
+    "iga": {"degree", "elements"},
+}
+# Distances over the sum of two contact radii. Bonds lie between 0.77 (N₂) and 1.3, and Å read as bohr halves them.
+_TOO_CLOSE = 0.7
+_UNBOUND = 1.6
+_MAGNETIC = range(24, 29)  # Cr to Ni
+_SAMPLED_ATOMS = 64
+
+
+def drop_unused(tables: Tables, kind: str, method: str) -> list[Note]:
+    """Remove the keys that this run would ignore, and say why."""
+    notes = []
+
+    def drop(name: str, key: str, reason: str) -> None:
+        if tables[name].pop(key, None) is not None:
+            notes.append((f"{name}.{key}", f"is not used {reason}"))
+
+    for name in ("model", "basis", "scf"):
+        for key in list(tables[name]):
+            if kind not in KEYS[name][key].kinds:
+                drop(name, key, f"by the {kind} model")
+            elif method not in KEYS[name][key].methods:
+                drop(name, key, f"by the {method} method")
+    basis = tables["basis"]
+    if "grid" not in tables["kpoints"]:
+        drop("kpoints", "shift", "without kpoints.grid")
+    if basis.get("patch") == "box":
+        drop("basis", "lmax", "by box patches")
+    if _FIXING_KEYS[method] <= basis.keys() and not basis.get("estimate"):
+        drop("basis", "tolerance", "when the basis is given in full; basis.estimate = true estimates its error")
+    return notes
+
+
+def physical_doubts(model: Model, given_in_bohr: bool) -> Iterator[Note]:
+    """Where a model with electrons is likely to differ from the material that its author has in mind."""
+    if not model.has_electrons:
+        return
+    odd = model.electrons % 2 != 0
+    if odd:
+        yield "model.electrons", f"{model.electrons:g} in a cell is odd or fractional, but the run is spin-unpolarised"
+    if model.kind != "kohn-sham":
+        return
+    charges = sorted(set(model.charges.tolist()))
+    if beyond := [z for z in charges if z not in VALIDATED]:
+        yield "atoms", f"{_names(beyond)}: beyond the validated elements (H to Ar, Cu, Ga and As)"
+    if heavy := [z for z in charges if z > 36]:
+        yield "atoms", f"{_names(heavy)}: heavy enough for relativity to matter, but the run is non-relativistic"
+    if not all(z in SYMBOLS for z in charges):
+        return
+    ratios, distances, partners = _closest_contacts(model)
+    first = int(ratios.argmin())
+    if ratios[first] < _TOO_CLOSE:
+        pair = f"{_names([model.charges[first]])} and {_names([model.charges[partners[first]]])}"
+        cause = f"{pair} are only {distances[first]:.3g} bohr ({distances[first] * BOHR:.3g} Å) apart"
+        if given_in_bohr:
+            yield "cell.units", f'{cause}; was Å taken for bohr? If so, set cell.units = "angstrom"'
+        else:
+            yield "atoms", f"{cause}, far closer than in any usual bond; check the structure and its units"
+    lone = {z for z, ratio in zip(model.charges.tolist(), ratios, strict=False) if ratio > _UNBOUND}
+    open_shells = [z for z in charges if z in _MAGNETIC or (z in lone and z not in CLOSED_SHELLS)]
+    if open_shells and not odd:
+        yield "atoms", f"{_names(open_shells)}: an open shell is likely, but the run is spin-unpolarised"
+
+
+def _names(charges: list[float]) -> str:
+    return ", ".join(SYMBOLS[int(z)] if z in SYMBOLS else f"Z = {z:g}" for z in charges)
+
+
+def _closest_contacts(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each of the first atoms: its least distance over summed radii, that distance and the other atom."""
+    cell, positions = model.cell, model.positions
+    radii = np.array([contact_radius(int(z)) for z in model.charges])
+    sample = np.arange(min(len(radii), _SAMPLED_ATOMS))
+    distances = np.linalg.norm(cell.nearest_image(positions[sample, None] - positions), axis=-1)
+    distances[sample, sample] = np.linalg.norm(cell.reduced, axis=1).min()
+    ratios = distances / (radii[sample, None] + radii)
+    partners = ratios.argmin(axis=1)
+    return ratios[sample, partners], distances[sample, partners], partners

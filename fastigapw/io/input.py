@@ -1,0 +1,181 @@
+"""From a TOML file or a mapping to a checked `Job`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastigapw.io.advice import Note, drop_unused, physical_doubts
+from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
+from fastigapw.io.overrides import with_override
+from fastigapw.io.problems import refusal, shown, warn
+from fastigapw.io.schema import MAX_KPOINTS, WITH_ELECTRONS, Tables, read_tables
+from fastigapw.io.structure import read_structure
+from fastigapw.io.text import MIB, decode, read_bytes
+from fastigapw.model.model import Model, SmoothPotential, Truncation
+from fastigapw.settings import BasisSettings, Job, KPointSettings, ScfSettings, SolverSettings
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+MAX_INPUT_BYTES = MIB
+
+
+def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPotential | None = None) -> Job:
+    """Read and check an input. Each override has the form `basis.cutoff=30`; `source` is left unchanged."""
+    raw, folder = _read_source(source)
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        raw = with_override(raw, override)
+    tables = read_tables(raw)
+    kind = tables["model"].get("kind", "kohn-sham")
+    notes = drop_unused(tables, kind, tables["basis"].get("method", BasisSettings.method))
+    given_in_bohr = "lattice" in tables["cell"] and tables["cell"].get("units") == "bohr"
+    if "file" in tables["cell"]:
+        notes += _expand_file(tables, folder)
+    convert_to_bohr(tables)
+
+    model = _model(tables, kind, potential)
+    job = Job(
+        model,
+        _kpoints(tables["kpoints"], model.cell.dimension),
+        _basis(tables["basis"], model),
+        _solver(tables["solver"], model),
+        ScfSettings(**tables["scf"]),
+        {name: table for name, table in tables.items() if table},
+    )
+    # Last, so that a refusal is the only message.
+    for key, cause in itertools.chain(notes, physical_doubts(model, given_in_bohr)):
+        warn(key, cause)
+    return job
+
+
+def _read_source(source: Source) -> tuple[Mapping[Any, Any], str]:
+    """The tables as written, and the folder that file names in them are relative to."""
+    if isinstance(source, Mapping):
+        return source, ""
+    if not isinstance(source, (str, os.PathLike)):
+        raise refusal("input", f"must be the path of a TOML file or a mapping, not {shown(source)}")
+    path = os.fsdecode(source)
+    text = decode(read_bytes(path, path, MAX_INPUT_BYTES))
+    if text is None:
+        raise refusal(path, "is a binary file, not a TOML input")
+    try:
+        return tomllib.loads(text), os.path.dirname(path)
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if not path.lower().endswith(".toml"):
+            hint = "; a structure file is named by cell.file inside a TOML input"
+        elif any(quote in text for quote in "“”‘’"):
+            hint = "; TOML needs straight quotes"
+        raise refusal(path, f"is not valid TOML: {error}{hint}") from None
+
+
+def _expand_file(tables: Tables, folder: str) -> list[Note]:
+    cell = tables["cell"]
+    if tables["atoms"]:
+        raise refusal("atoms", "cannot be given together with cell.file, which holds the atoms; keep one")
+    tables.update(read_structure(os.path.join(folder, os.path.expanduser(cell["file"]))))
+    return [("cell.units", "is not used with cell.file, whose format fixes the units")] if "units" in cell else []
+
+
+def _model(tables: Tables, kind: str, potential: SmoothPotential | None) -> Model:
+    if potential is not None and not callable(potential):
+        raise refusal("potential", f"must be a function of an array of points, not {shown(potential)}")
+    cell, charges, positions = build_geometry(tables)
+    fields = {**tables["model"], "kind": kind}
+    if kind in WITH_ELECTRONS:
+        if cell.dimension != 3:
+            default = "" if "kind" in tables["model"] else ", the default,"
+            raise refusal("model.kind", f"{kind}{default} needs a 3D cell; in 2D choose from linear, gross-pitaevskii")
+        if not len(charges):
+            raise refusal("atoms", f"is missing; the {kind} model needs at least one atom")
+        fields.setdefault("electrons", math.fsum(charges))
+    ewald = tables["ewald"]
+    if ewald and kind == "kohn-sham":
+        raise refusal("ewald", "truncates the potential, which kohn-sham does not allow; remove it or set model.kind")
+    if len(ewald) == 1:
+        missing = "shells" if "alpha" in ewald else "alpha"
+        raise refusal(f"ewald.{missing}", "is missing; [ewald] needs both alpha and shells")
+    return Model(
+        cell, charges, positions, truncation=Truncation(**ewald) if ewald else None, potential=potential, **fields
+    )
+
+
+def _one_each(value: Any, count: int, key: str, item: str) -> tuple[Any, ...]:
+    if not isinstance(value, list):
+        return (value,) * count
+    if len(value) != count:
+        raise refusal(key, f"must be one number, or a list of {count} with one for each {item}, not {len(value)}")
+    return tuple(value)
+
+
+def _points(points: list[list[float]], dimension: int, key: str) -> tuple[tuple[float, ...], ...]:
+    for index, point in enumerate(points):
+        check_dimension(point, dimension, f"{key}[{index}]")
+    return tuple(map(tuple, points))
+
+
+def _kpoints(table: Tables, dimension: int) -> KPointSettings:
+    fields = dict(table)
+    for key in ("grid", "shift"):
+        if key in table:
+            fields[key] = _one_each(table[key], dimension, f"kpoints.{key}", "axis")
+    if (count := math.prod(fields.get("grid", ()))) > MAX_KPOINTS:
+        raise refusal("kpoints.grid", f"has {count:.3g} points, more than the limit of {MAX_KPOINTS}; lower it")
+    if "points" in table:
+        if not table["points"]:
+            raise refusal("kpoints.points", "is empty; leave it out to solve at Γ")
+        fields["points"] = _points(table["points"], dimension, "kpoints.points")
+    return KPointSettings(**fields)
+
+
+def _basis(table: Tables, model: Model) -> BasisSettings:
+    fields = dict(table)
+    if "centres" in table:
+        fields["centres"] = _centres(table["centres"], model)
+    count, item = len(table.get("centres", model.charges)), "patch"
+    if table.get("method") == "iga":
+        count, item = model.cell.dimension, "axis"
+    for key in ("elements", "half_width", "layers"):
+        if key in table:
+            fields[key] = _one_each(table[key], count, f"basis.{key}", item)
+    if "knots" in table:
+        fields["knots"] = _knots(table["knots"], table.get("degree"))
+    return BasisSettings(**fields)
+
+
+def _centres(given: list[list[float]], model: Model) -> tuple[tuple[float, ...], ...]:
+    """The centres, with each atom's moved to the image that is nearest to its wrapped nucleus."""
+    cell, atoms = model.cell, len(model.charges)
+    if len(given) < atoms:
+        raise refusal("basis.centres", f"needs a centre for each of the {atoms} atoms, but has {len(given)}")
+    centres = np.array(_points(given, cell.dimension, "basis.centres")).reshape(-1, cell.dimension)
+    offsets = centres[:atoms] - model.positions
+    centres[:atoms] += cell.nearest_image(offsets) - offsets
+    return tuple(map(tuple, centres.tolist()))
+
+
+def _knots(knots: list[float], degree: int | None) -> tuple[float, ...]:
+    for before, after in itertools.pairwise(knots):
+        if after < before:
+            raise refusal("basis.knots", f"must not decrease, but {after:g} follows {before:g}")
+    for knot, repeats in itertools.groupby(knots):
+        if (count := len(list(repeats))) > (degree or 1):
+            raise refusal(
+                "basis.knots", f"{knot:g} occurs {count} times, which needs a basis.degree of {count} or more"
+            )
+    return tuple(knots)
+
+
+def _solver(table: Tables, model: Model) -> SolverSettings:
+    if model.has_electrons and 2 * table.get("states", math.inf) < model.electrons:
+        needed = math.ceil(model.electrons / 2)
+        raise refusal(
+            "solver.states", f"{table['states']} cannot hold {model.electrons:g} electrons; give {needed} or more"
+        )
+    return SolverSettings(**table)

@@ -1,0 +1,176 @@
+"""Every input key: how it is read and which runs use it. Defaults are those of `settings` and `Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from fastigapw.errors import InputError
+from fastigapw.io.problems import nearest, refusal, shown
+from fastigapw.io.values import (
+    Reader,
+    choice,
+    element,
+    file_name,
+    flag,
+    list_of,
+    one_or_list_of,
+    plain,
+    positive,
+    real,
+    whole,
+)
+
+Tables = dict[str, Any]
+
+MAX_ATOMS = 1000
+MAX_KPOINTS = 1_000_000
+MAX_ELEMENTS = 4096
+
+KINDS = ("linear", "gross-pitaevskii", "hartree", "kohn-sham")
+METHODS = ("iga-pw", "pw", "iga")
+WITH_ELECTRONS = ("hartree", "kohn-sham")
+
+_NONLINEAR = KINDS[1:]
+_HYBRID = ("iga-pw",)
+_SPLINES = ("iga-pw", "iga")
+_POINT = list_of(real(-1e9, 1e9), 3)  # beyond this, rounding moves a wrapped point by more than 1e-7
+_TOLERANCE = positive(1e6)
+_STEPS = whole(1, 10**9)
+
+
+class Key(NamedTuple):
+    read: Reader
+    kinds: tuple[str, ...] = KINDS
+    methods: tuple[str, ...] = METHODS
+
+
+KEYS: dict[str, dict[str, Key]] = {
+    "cell": {
+        "lattice": Key(list_of(list_of(real(-1e6, 1e6), 3), 3)),
+        "units": Key(choice("bohr", "angstrom")),
+        "file": Key(file_name),
+    },
+    "atoms": {
+        "element": Key(element),
+        "charge": Key(positive(1e4)),
+        "position": Key(_POINT),
+        "fractional": Key(_POINT),
+    },
+    "model": {
+        "kind": Key(choice(*KINDS)),
+        "coupling": Key(real(-1e9, 1e9), ("gross-pitaevskii",)),
+        "electrons": Key(positive(1e5), WITH_ELECTRONS),
+        "xc": Key(choice("lda", "lda-vwn", "pbe"), ("kohn-sham",)),
+        "smearing": Key(positive(100), WITH_ELECTRONS),
+    },
+    "ewald": {
+        "alpha": Key(positive(1e4)),
+        "shells": Key(real(0, 100)),
+    },
+    "kpoints": {
+        "grid": Key(one_or_list_of(whole(1, MAX_KPOINTS), 3)),
+        "shift": Key(one_or_list_of(real(-1e6, 1e6), 3)),
+        "points": Key(list_of(_POINT, MAX_KPOINTS)),
+        "symmetry": Key(flag),
+    },
+    "basis": {
+        "method": Key(choice(*METHODS)),
+        "patch": Key(choice("box", "sphere"), methods=_HYBRID),
+        "tolerance": Key(_TOLERANCE),
+        "estimate": Key(flag),
+        "cutoff": Key(positive(1e5), methods=("iga-pw", "pw")),
+        "degree": Key(whole(1, 30), methods=_SPLINES),
+        "elements": Key(one_or_list_of(whole(1, MAX_ELEMENTS), MAX_ATOMS), methods=_SPLINES),
+        "half_width": Key(one_or_list_of(positive(1e6), MAX_ATOMS), methods=_HYBRID),
+        "penalty": Key(positive(1e12), methods=_HYBRID),
+        "layers": Key(one_or_list_of(whole(0, 40), MAX_ATOMS), methods=_HYBRID),
+        "grading": Key(real(0, 1, exclusive=True), methods=_HYBRID),
+        "knots": Key(list_of(real(0, 1, exclusive=True), MAX_ELEMENTS), methods=_HYBRID),
+        "centres": Key(list_of(_POINT, MAX_ATOMS), methods=_HYBRID),
+        "lmax": Key(whole(0, 40), methods=_HYBRID),
+        "precision": Key(_TOLERANCE),
+        "extension": Key(choice("erf", "blend", "masked"), methods=_HYBRID),
+        "fft_grid": Key(whole(2, 2**16), methods=_HYBRID),
+        "chebyshev": Key(whole(2, 2048), methods=_HYBRID),
+    },
+    "solver": {
+        "name": Key(choice("lobpcg", "primme")),
+        "preconditioner": Key(choice("schur", "trace-block", "jacobi", "none")),
+        "states": Key(whole(1, 100_000)),
+        "max_iterations": Key(_STEPS),
+        "tolerance": Key(_TOLERANCE),
+    },
+    "scf": {
+        "mixing": Key(choice("anderson", "linear"), _NONLINEAR),
+        "damping": Key(positive(1), _NONLINEAR),
+        "max_iterations": Key(_STEPS, _NONLINEAR),
+        "tolerance": Key(_TOLERANCE, _NONLINEAR),
+    },
+}
+
+_EXCLUSIVE = {
+    "cell": [("lattice", "file")],
+    "atoms": [("element", "charge"), ("position", "fractional")],
+    "kpoints": [("grid", "points")],
+}
+
+
+def read_tables(raw: Mapping[Any, Any]) -> Tables:
+    """A checked copy of `raw` with every table present. A value of None counts as absent."""
+    tables: Tables = {name: [] if name == "atoms" else {} for name in KEYS}
+    for name, content in raw.items():
+        if name not in KEYS:
+            raise _unknown(str(name), None, str(name))
+        if content is not None:
+            tables[name] = _read_atoms(content) if name == "atoms" else _read_table(content, name, name)
+    return tables
+
+
+def _read_atoms(content: Any) -> list[Tables]:
+    if isinstance(content, Mapping):
+        raise refusal("atoms", "must be a list of tables: head each atom with [[atoms]], not [atoms]")
+    atoms: list[Tables] = list_of(lambda atom, path: _read_table(atom, "atoms", path), MAX_ATOMS)(content, "atoms")
+    for index, atom in enumerate(atoms):
+        for first, second in _EXCLUSIVE["atoms"]:
+            if first not in atom and second not in atom:
+                raise refusal(f"atoms[{index}]", f"needs `{first}` or `{second}`")
+    return atoms
+
+
+def _read_table(content: Any, name: str, path: str) -> Tables:
+    keys = KEYS[name]
+    if not isinstance(content, (dict, Mapping)):
+        raise refusal(path, f"must be a table with keys from {', '.join(keys)}, not {shown(plain(content))}")
+    table = {}
+    for key, value in content.items():
+        if key not in keys:
+            raise _unknown(f"{path}.{key}", name, str(key))
+        if value is not None:
+            table[key] = keys[key].read(value, f"{path}.{key}")
+    for first, second in _EXCLUSIVE.get(name, ()):
+        if first in table and second in table:
+            raise refusal(f"{path}.{first}", f"cannot be given together with {path}.{second}; keep one")
+    return table
+
+
+def _unknown(path: str, table: str | None, key: str) -> InputError:
+    """Suggest the same key in other tables, else a like key in this table, else a like key anywhere."""
+    head, _, tail = key.partition(".")
+    if table is None and tail in KEYS.get(head, ()):
+        return refusal(path, f"unknown key; put `{tail}` inside the table `{head}`")
+
+    def homes(word: str | None) -> str:
+        return " or ".join(f"{name}.{word}" for name, keys in KEYS.items() if word in keys)
+
+    local = KEYS[table] if table else KEYS
+    like = nearest(key, local)
+    here = like and path.removesuffix(key) + like
+    guess = (
+        (like == key.lower() and here)
+        or homes(key.lower())
+        or here
+        or homes(nearest(key, (word for keys in KEYS.values() for word in keys)))
+    )
+    offer = f"[{table}] takes" if table else "the tables are"
+    return refusal(path, f"unknown key; did you mean {guess}?" if guess else f"unknown key; {offer} {', '.join(local)}")

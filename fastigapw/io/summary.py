@@ -1,0 +1,93 @@
+"""A result, in the form that `Result.to_dict` gives, as text for people and as strict JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_KPOINTS_SHOWN = 8
+_LABEL_WIDTH = 16
+_WIDTH = 100
+
+
+def as_json(result: Mapping[str, Any]) -> str:
+    """One JSON object. JSON has no NaN or infinity, which a diverged run may hold, so they become null."""
+    return json.dumps(_finite(result), allow_nan=False)
+
+
+def as_text(result: Mapping[str, Any]) -> str:
+    facts = (_labelled(label, text) for label, text in _facts(result))
+    return "\n".join([*_eigenvalues(result), "", *facts])
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _eigenvalues(result: Mapping[str, Any]) -> Iterator[str]:
+    yield "Eigenvalues (Ha)"
+    for channel in result["eigenvalues"]:
+        points = list(zip(result["kpoints"], result["weights"], channel, strict=True))
+        for point, weight, values in points[:_KPOINTS_SHOWN]:
+            yield f"  k = ({', '.join(f'{x + 0.0:.6g}' for x in point)}), weight {weight:.6g}"
+            for start in range(0, len(values), 6):
+                yield "  " + "".join(_fixed(value).rjust(16) for value in values[start : start + 6])
+        if len(points) > _KPOINTS_SHOWN:
+            yield f"  and {len(points) - _KPOINTS_SHOWN} more k-points; --json prints them all"
+
+
+def _facts(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if result["energy"] is not None:
+        yield "Energy", f"{_fixed(result['energy'])} Ha"
+    if result.get("energy_parts"):
+        yield "Energy parts", _entries(result["energy_parts"], ".8f")
+    for label, key in (("Fermi level", "fermi_level"), ("Band gap", "band_gap")):
+        if result.get(key) is not None:
+            yield label, f"{_fixed(result[key])} Ha"
+    if result["error_estimate"] is None:
+        yield "Error estimate", "none"
+    else:
+        parts = f" ({_entries(result['error_parts'], '.1e')})" if result.get("error_parts") else ""
+        yield "Error estimate", f"{result['error_estimate']:.1e} Ha{parts}"
+    yield "Converged", "yes" if result["converged"] else "NO: these numbers miss their tolerance"
+    yield "Unknowns", _entries(result["unknowns"], ".0f")
+    yield "Iterations", _entries(result["iterations"], ".0f")
+    yield "Basis", _entries(result["basis"], ".6g")
+    yield "Timings (s)", _entries(result["timings"], ".3f")
+    if not result["converged"]:
+        for number, step in enumerate(result.get("history") or (), start=1):
+            yield f"SCF step {number}", _value(step, ".8g")
+
+
+def _fixed(value: float | None) -> str:
+    return "nan" if value is None else f"{value:.8f}"
+
+
+def _entries(table: Mapping[str, Any], form: str) -> str:
+    # A no-break space keeps a name on the line of its value.
+    return ", ".join(f"{key}\u00a0{_value(value, form)}" for key, value in table.items() if value is not None)
+
+
+def _value(value: Any, form: str) -> str:
+    if isinstance(value, Mapping):
+        return _entries(value, form)
+    if isinstance(value, (list, tuple)):
+        return f"[{', '.join(_value(entry, form) for entry in value)}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return format(value, form) if isinstance(value, float) else str(value)
+
+
+def _labelled(label: str, text: str) -> str:
+    indents = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
+    filled = textwrap.fill(
+        text, _WIDTH, initial_indent=indents[0], subsequent_indent=indents[1], break_on_hyphens=False
+    )
+    return filled.replace("\u00a0", " ")
