@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test lint
+
+# Example 1 of the paper, at the paper's settings.
+run: $(VENV)/.installed
+	$(BIN)/fastigapw run fastigapw/examples/example1.toml --set basis.cutoff=30 --set basis.degree=2 \
+		--set basis.elements=32 --set basis.half_width=0.2 --set basis.penalty=20
+
+test: $(VENV)/.extra-test
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
+
+lint: $(VENV)/.extra-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fastigapw
+
+# Each stamp records an installation, which is repeated only when the metadata changes.
+$(VENV)/.installed: setup.cfg pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(PIP) --editable .
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.installed
+	$(PIP) --editable ".[$*]"
+	touch $@
