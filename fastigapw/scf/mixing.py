@@ -1,0 +1,51 @@
+"""Anderson mixing: the next input is Σ c_i (x_i + damping · step_i), where the c_i sum to 1 and make the
+residual Σ c_i r_i least."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+
+_RIDGE = 1e-13  # added to the Gram matrix of unit residuals, just above its rounding error
+
+
+class Mixer:
+    """Remembers `depth` earlier steps besides the current one, so depth 0 is linear mixing."""
+
+    def __init__(self, damping: float, depth: int) -> None:
+        self.damping = damping
+        self.depth = depth
+        self._residuals: deque[Reals] = deque(maxlen=depth + 1)
+        self._proposals: deque[Reals] = deque(maxlen=depth + 1)
+        self._gram = np.empty((0, 0))
+
+    def next(self, current: Reals, residual: Reals, weighted_residual: Reals, step: Reals | None = None) -> Reals:
+        """`weighted_residual` is a fixed symmetric metric times `residual`; `step` is the preconditioned residual."""
+        proposal = current + self.damping * (residual if step is None else step)
+        if self.depth == 0 or not residual @ weighted_residual > 0:
+            return proposal
+        self._residuals.append(residual.copy())
+        self._proposals.append(proposal)
+        count = len(self._residuals)
+        gram = np.empty((count, count))
+        dropped = len(self._gram) + 1 - count
+        gram[:-1, :-1] = self._gram[dropped:, dropped:]
+        gram[-1] = gram[:, -1] = [earlier @ weighted_residual for earlier in self._residuals]
+        self._gram = gram
+
+        mixed = np.zeros_like(proposal)
+        for coefficient, earlier in zip(_least_combination(gram), self._proposals, strict=True):
+            mixed += coefficient * earlier
+        return mixed
+
+
+def _least_combination(gram: Reals) -> Reals:
+    """The c with Σc = 1 that minimises cᵀ G c. Scaling first lets residuals differ by many orders of magnitude."""
+    norms = np.sqrt(gram.diagonal())
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    scales = norms.min() / norms
+    coefficients = scales * (vectors @ (scales @ vectors / (np.abs(values) + _RIDGE)))
+    return coefficients / coefficients.sum()
