@@ -1,0 +1,163 @@
+"""The spherical, spin-unpolarised, non-relativistic Kohn-Sham atom.
+
+Each u = r R(r) solves -½u'' + (l(l+1)/2r² - Z/r + V) u = ε u in B-splines on knots that widen away from
+the nucleus, and ρ = Σ f u² / 4πr². The Hartree potential solves -(rV_H)'' = 4πrρ in the same splines.
+A gradient functional acts in weak form, as ∫ (∂e/∂ρ) δρ + 2 (∂e/∂σ) ρ' δρ', so ρ'' is never needed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.basis.quadrature import GaussRule
+from fastigapw.basis.splines import Splines
+from fastigapw.scf.functionals import evaluate_functional
+from fastigapw.scf.mixing import Mixer
+from fastigapw.scf.shells import configuration
+
+_DEGREE = 6
+_WALL = 36.0  # bohr; the orbitals vanish here
+_CORE = 0.5  # the knots are r = (_CORE / Z) (exp(t) - 1) ...
+_STEP = 0.12  # ... with t in steps of about this
+_TOLERANCE = 1e-8  # on the root mean square change of the potential that an electron feels
+_RESTART = 25
+_MAX_ITERATIONS = 500
+
+
+class Level(NamedTuple):
+    n: int
+    l: int
+    occupation: float
+    eigenvalue: float
+
+
+@dataclass(frozen=True, eq=False)
+class Atom:
+    """Column i of `orbitals` holds the spline coefficients of u = r R(r) for `levels[i]`."""
+
+    charge: float
+    energy: float
+    levels: tuple[Level, ...]
+    splines: Splines
+    orbitals: Reals
+
+    @property
+    def radius(self) -> float:
+        """The density is zero from here on."""
+        return float(self.splines.knots[-1])
+
+    def density(self, r: Reals | float) -> Reals:
+        """Electrons per bohr³ at radii of any shape."""
+        radii = np.asarray(r, float)
+        inside = radii < self.radius
+        # Splines keep their relative accuracy as r → 0, so u/r needs no special form there.
+        points = np.maximum(radii[inside], 1e-30)
+        first, values, _ = self.splines.local(points)
+        windows = np.lib.stride_tricks.sliding_window_view(self.orbitals, values.shape[1], axis=0)
+        u = np.einsum("pia,pa->pi", windows[first], values)
+        density = np.zeros(radii.shape)
+        density[inside] = u**2 @ [level.occupation for level in self.levels] / (4 * np.pi * points**2)
+        return density
+
+
+class _RadialSpace:
+    """Orthonormal combinations of the splines that vanish at both ends, tabulated at Gauss points."""
+
+    def __init__(self, charge: float) -> None:
+        core = _CORE / max(charge, 1.0)
+        extent = math.log1p(_WALL / core)
+        breaks = core * np.expm1(np.linspace(0, extent, math.ceil(extent / _STEP) + 1))
+        self.splines = Splines.clamped(breaks, _DEGREE)
+        rule = GaussRule(breaks, _DEGREE + 4)
+        self.r, self.weights = rule.points, rule.weights
+        self.volumes = 4 * np.pi * self.r**2 * self.weights
+        values, slopes = self.splines.tabulate(self.r)
+
+        # rV_H vanishes at the nucleus and is flat at the wall.
+        self._charge_modes = values[:, 1:] @ self._orthonormaliser(slopes[:, 1:]) / self.r[:, None]
+        self.to_splines = np.pad(self._orthonormaliser(values[:, 1:-1]), ((1, 1), (0, 0)))
+        self.values, self.slopes = values @ self.to_splines, slopes @ self.to_splines
+        self.kinetic = self.slopes.T * self.weights @ self.slopes / 2
+        self.centrifugal = self.values.T * (self.weights / self.r**2) @ self.values / 2
+
+    def _orthonormaliser(self, table: Reals) -> Reals:
+        return np.linalg.inv(np.linalg.cholesky(table.T * self.weights @ table).T)
+
+    def hartree(self, density: Reals) -> Reals:
+        return self._charge_modes @ ((self.volumes * density) @ self._charge_modes)
+
+    def potential_matrix(self, potential: Reals, flux: Reals) -> Reals:
+        """The matrix of ∫ potential δρ + flux δρ' over all space, for δρ = u v / 4πr²."""
+        diagonal, mixed = self.weights * (potential / 2 - flux / self.r), self.weights * flux
+        half = self.values.T @ (diagonal[:, None] * self.values + mixed[:, None] * self.slopes)
+        return half + half.T
+
+    def density(self, orbitals: Reals, occupations: Reals) -> tuple[Reals, Reals]:
+        """ρ and ρ'."""
+        r = self.r[:, None]
+        radial = self.values @ orbitals / r
+        slopes = (self.slopes @ orbitals - radial) / r
+        return radial**2 @ occupations / (4 * np.pi), (radial * slopes) @ occupations / (2 * np.pi)
+
+
+@lru_cache(maxsize=256)
+def solve_atom(charge: float, xc: str | None) -> Atom:
+    """The neutral atom of any positive nuclear charge.
+
+    `xc=None` leaves the Hartree term alone. It barely binds the outer shell, so a soft wall (r / 12)⁶ is
+    added, which shows in the eigenvalues but is left out of the energy.
+    """
+    if not 0 < charge < math.inf:
+        raise ValueError(f"an atom needs a positive charge, not {charge}")
+    space = _RadialSpace(charge)
+    r = space.r
+    shells = configuration(charge)
+    occupations = np.array(list(shells.values()))
+    ns, ells = np.array(list(shells)).T
+    barriers = np.array([ell * (ell + 1) * space.centrifugal for ell in range(ells.max() + 1)])
+    bare = space.kinetic + barriers + space.potential_matrix(-charge / r, 0 * r)
+    confinement = (r / 12) ** 6 if xc is None else 0.0
+
+    # The field is the electrons' potential followed by the flux. It starts as a Thomas-Fermi-like screening.
+    screening = 1 - 1 / (1 + 0.6 * charge ** (1 / 3) * r) ** 2
+    field = np.concatenate([max(charge - 0.7, 0) * screening / r, 0 * r])
+    for iteration in range(_MAX_ITERATIONS):
+        potential, flux = field.reshape(2, -1)
+        hamiltonians = bare + space.potential_matrix(potential + confinement, flux)
+        orbitals = np.linalg.eigh(hamiltonians)[1][ells, :, ns - ells - 1].T
+        density, slope = space.density(orbitals, occupations)
+        interaction, produced = _interaction(space, density, slope, xc)
+        if iteration % _RESTART == 0:
+            # A barely bound d or f shell can jump in and out; a fresh, gentler start settles it.
+            mixer = Mixer(damping=0.6 / (1 + iteration // _RESTART), depth=8)
+            metric = np.tile(space.volumes * density / charge, 2)
+        residual = produced - field
+        if residual @ (metric * residual) < _TOLERANCE**2:
+            break
+        field = mixer.next(field, residual, metric * residual)
+    else:
+        raise RuntimeError(f"the free atom of charge {charge} did not converge")
+
+    one_body, eigenvalues = (np.einsum("ai,iab,bi->i", orbitals, h[ells], orbitals) for h in (bare, hamiltonians))
+    levels = tuple(Level(*shell, shells[shell], float(value)) for shell, value in zip(shells, eigenvalues, strict=True))
+    energy = float(occupations @ one_body) + interaction
+    return Atom(float(charge), energy, levels, space.splines, space.to_splines @ orbitals)
+
+
+def _interaction(space: _RadialSpace, density: Reals, slope: Reals, xc: str | None) -> tuple[float, Reals]:
+    """The Hartree and exchange-correlation energy, and the field that is its derivative."""
+    potential, flux = space.hartree(density), np.zeros_like(density)
+    energy = density * potential / 2
+    if xc is not None:
+        local, by_density, by_sigma = evaluate_functional(xc, density, slope**2)
+        energy += local
+        potential += by_density
+        if by_sigma is not None:
+            flux = 2 * by_sigma * slope
+    return float(space.volumes @ energy), np.concatenate([potential, flux])
