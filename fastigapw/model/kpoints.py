@@ -42,7 +42,7 @@ def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | No
     shift = np.array(settings.shift or (0.0,) * cell.dimension, float)
     shift = np.where(np.abs(shift - np.round(shift)) < 1e-12, 0.0, shift % 1)
     steps = np.indices(tuple(size)).reshape(cell.dimension, -1)
-    representative = np.arange(steps.shape[1])
+    representative: Indices = np.arange(steps.shape[1])
     used = None
     if settings.symmetry:
         rotations = np.eye(cell.dimension)[None] if symmetry is None else symmetry.rotations
