@@ -43,6 +43,8 @@ def drop_unused(tables: Tables, kind: str, method: str) -> list[Note]:
         drop("kpoints", "shift", "without kpoints.grid")
     if basis.get("patch") == "box":
         drop("basis", "lmax", "by box patches")
+    if basis.get("extension") not in ("blend", "masked"):
+        drop("basis", "fft_grid", 'unless basis.extension is "blend" or "masked"')
     if _FIXING_KEYS[method] <= basis.keys() and not basis.get("estimate"):
         drop("basis", "tolerance", "when the basis is given in full; basis.estimate = true estimates its error")
     return notes

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -67,11 +68,12 @@ def _read_source(source: Source) -> tuple[Mapping[Any, Any], str]:
     try:
         return tomllib.loads(text), os.path.dirname(path)
     except (ValueError, RecursionError) as error:
-        hint = ""
+        line = re.search(r"at line (\d+)", str(error))
+        hint = ": " + shown(text.split("\n")[int(line[1]) - 1]) if line else ""
         if not path.lower().endswith(".toml"):
-            hint = "; a structure file is named by cell.file inside a TOML input"
+            hint += "; a structure file is named by cell.file inside a TOML input"
         elif any(quote in text for quote in "“”‘’"):
-            hint = "; TOML needs straight quotes"
+            hint += "; TOML needs straight quotes"
         raise refusal(path, f"is not valid TOML: {error}{hint}") from None
 
 

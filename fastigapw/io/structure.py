@@ -97,7 +97,7 @@ def _read_frames(path: str, data: bytes, key: str) -> list[Any]:
             return dialects.read_cif(text, key)
         if name in ("xyz", "extxyz"):
             if not re.search(r"lattice|vec1", text, re.IGNORECASE):
-                raise refusal(key, f'has no cell: add Lattice="..." to its second line, or {_INTO_A_BOX}')
+                raise refusal(key, f'has no cell: add Lattice="..." to its second line; or, {_INTO_A_BOX}')
             name, text = "extxyz", dialects.tidy_xyz(text, key)
         elif name == "vasp":
             text = dialects.tidy_poscar(text, key)
@@ -109,15 +109,19 @@ def _read_frames(path: str, data: bytes, key: str) -> list[Any]:
 
 def _format_name(path: str, text: str | None, data: bytes) -> str:
     """ASE's guess from the name and the decoded content; failing that, the look of the three usual formats."""
-    from ase.io.formats import UnknownFileTypeError, filetype
+    from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
 
-    content: Any = io.BytesIO(data if text is None else text.lstrip().encode())
+    content: Any = io.BytesIO(data if text is None else text.encode())
     content.name = path
     try:
         return str(filetype(content, guess=False))
     except UnknownFileTypeError:
-        if text and re.search(r"^\s*_cell_length_a\b", text, re.IGNORECASE | re.MULTILINE):
+        if (extension := get_compression(path)[0].rpartition(".")[2].lower()) in ioformats:
+            return str(extension)
+        if text and re.match(r"\s*\d+ *\n.*lattice", text, re.IGNORECASE):
+            return "extxyz"
+        if text and re.search(r"^[ \t]*_cell_length_a\b", text, re.IGNORECASE | re.MULTILINE):
             return "cif"
-        if text and re.search(r"^\s*(direct|cartesian)\b", text, re.IGNORECASE | re.MULTILINE):
+        if text and re.search(r"^[ \t]*(direct|cartesian)\b", text, re.IGNORECASE | re.MULTILINE):
             return "vasp"
         raise
