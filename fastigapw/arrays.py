@@ -8,3 +8,20 @@ from numpy.typing import NDArray
 Array = NDArray[Any]  # real or complex
 Reals = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
+
+
+def as_reals(block: Array) -> Reals:
+    """A block with each complex column split into two real ones, so that real matrices act at real cost."""
+    return np.ascontiguousarray(block).view(np.float64)
+
+
+def real_product(matrix: Reals, block: Array) -> Array:
+    """`matrix @ block` without making a complex copy of the matrix."""
+    return (matrix @ as_reals(block)).view(block.dtype)
+
+
+def adjoint_product(left: Array, right: Array) -> Array:
+    """`left.conj().T @ right`, conjugating the smaller of the two."""
+    if left.size <= right.size:
+        return left.conj().T @ right
+    return (left.T @ right.conj()).conj()

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Indices, Reals
 
 
 @cache
@@ -40,14 +40,18 @@ class GaussRule:
     def weights(self) -> Reals:
         return (np.diff(self.breaks)[:, None] * gauss_legendre(self.order)[1] / 2).ravel()
 
-    def interpolation(self, points: Reals, derivative: int = 0) -> Reals:
-        """The matrix that takes values at the rule's points to values, or derivatives, at `points`."""
-        elements = len(self.breaks) - 1
-        element = np.clip(np.searchsorted(self.breaks, points, side="right") - 1, 0, elements - 1)
+    def local(self, points: Reals, derivative: int = 0) -> tuple[Indices, Reals]:
+        """At each point: the first Gauss point of its element, and that element's Lagrange functions."""
+        element = np.clip(np.searchsorted(self.breaks, points, side="right") - 1, 0, len(self.breaks) - 2)
         scale = 2 / np.diff(self.breaks)[element]
         local = (points - self.breaks[element]) * scale - 1
         lagrange = legendre.legder(lagrange_in_legendre(self.order), derivative)
         rows = legendre.legvander(local, len(lagrange) - 1) @ lagrange * scale[:, None] ** derivative
-        matrix = np.zeros((len(points), elements, self.order))
-        matrix[np.arange(len(points)), element] = rows
-        return matrix.reshape(len(points), elements * self.order)
+        return element * self.order, rows
+
+    def interpolation(self, points: Reals, derivative: int = 0) -> Reals:
+        """The matrix that takes values at the rule's points to values, or derivatives, at `points`."""
+        first, rows = self.local(points, derivative)
+        matrix = np.zeros((len(points), len(self.points)))
+        matrix[np.arange(len(points))[:, None], first[:, None] + np.arange(self.order)] = rows
+        return matrix

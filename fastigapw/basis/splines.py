@@ -31,6 +31,11 @@ class Splines:
     def breaks(self) -> Reals:
         return np.unique(self.knots[self.degree : self.size + 1])
 
+    @property
+    def greville(self) -> Reals:
+        """The points at which a smooth function's values are close to its spline coefficients."""
+        return np.convolve(self.knots[1:-1], np.full(self.degree, 1 / self.degree), mode="valid")
+
     def local(self, points: Reals) -> tuple[Indices, Reals, Reals]:
         """At each point: the first spline that is not zero, and the values and slopes from there on."""
         first = np.empty(len(points), np.int64)

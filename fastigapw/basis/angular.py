@@ -1,0 +1,77 @@
+"""Angular tables of a sphere: Gaunt numbers, a quadrature grid, and Fourier series as sums of harmonics."""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.basis.harmonics import angular_rule, degrees, harmonic_gradients, real_harmonics
+from fastigapw.basis.modes import Modes
+
+
+class AngularSpace:
+    """States have harmonics up to `lmax`; densities and potentials up to `field_lmax`."""
+
+    def __init__(self, lmax: int) -> None:
+        self.lmax, self.field_lmax = lmax, lmax + 1
+        self.degrees, self.field_degrees = degrees(lmax), degrees(self.field_lmax)
+        self.directions, self.weights = angular_rule(2 * self.field_lmax + 5)
+        self.harmonics = real_harmonics(self.directions, self.field_lmax)
+
+    @cached_property
+    def gradients(self) -> Reals:
+        return harmonic_gradients(self.directions, self.field_lmax)
+
+    @cached_property
+    def gaunt(self) -> tuple[Indices, Reals]:
+        """The triples (h, h', H) with h ≥ h' whose ∫ Y_h Y_h' Y_H is not zero, and those integrals."""
+        directions, weights = angular_rule(2 * self.lmax + self.field_lmax)
+        harmonics = real_harmonics(directions, self.field_lmax)
+        triples, numbers = [], []
+        for left in range(len(self.degrees)):
+            integrals = (harmonics[:, : left + 1].T * (weights * harmonics[:, left])) @ harmonics
+            right, third = np.nonzero(np.abs(integrals) > 1e-12)
+            triples.append(np.column_stack([np.full(len(right), left), right, third]))
+            numbers.append(integrals[right, third])
+        every = np.concatenate(triples)
+        order = np.argsort(every[:, 2], kind="stable")  # one harmonic's radial integrals stay in cache
+        return np.ascontiguousarray(every[order]), np.concatenate(numbers)[order]
+
+
+@lru_cache(maxsize=8)
+def angular_space(lmax: int) -> AngularSpace:
+    return AngularSpace(lmax)
+
+
+class HarmonicExpansion:
+    """exp(i q·r) = 4π Σ i^l j_l(qr) Y_L(q) Y_L(r) about `centre`, for real series.
+
+    A `table[l, row, q]` stands where j_l does. It runs over `lengths`: one of each pair ±q, from q = 0 on.
+    """
+
+    def __init__(self, modes: Modes, centre: Reals, lmax: int) -> None:
+        self._half = slice(modes.zero, None)
+        self.lengths = modes.lengths[self._half]
+        if ("harmonics", lmax) not in modes.tables:
+            harmonics = 4 * np.pi * real_harmonics(modes.vectors[self._half], lmax)
+            blocks = [np.ascontiguousarray(harmonics[:, ell**2 : (ell + 1) ** 2]) for ell in range(lmax + 1)]
+            modes.tables["harmonics", lmax] = blocks
+        self._harmonics = modes.tables["harmonics", lmax]
+        self._phases = modes.phases(centre)[self._half]
+
+    def project(self, series: Array, table: Reals) -> Reals:
+        """Coefficients of shape (rows, harmonics)."""
+        shifted = 2 * series[self._half] * self._phases.conj()
+        shifted[0] /= 2
+        parts = (shifted.real, -shifted.imag, -shifted.real, shifted.imag)
+        return np.hstack([(table[ell] * parts[ell % 4]) @ block for ell, block in enumerate(self._harmonics)])
+
+    def synthesise(self, coefficients: Reals, table: Reals) -> Array:
+        """The adjoint of `project`."""
+        parts = np.zeros((4, len(self.lengths)))
+        for ell, block in enumerate(self._harmonics):
+            parts[ell % 4] += np.einsum("rq,rq->q", table[ell], coefficients[:, ell**2 : (ell + 1) ** 2] @ block.T)
+        half = (parts[0] - parts[2] - 1j * (parts[1] - parts[3])) * self._phases
+        return np.concatenate([half[:0:-1].conj(), half])

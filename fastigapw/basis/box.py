@@ -1,0 +1,138 @@
+"""The paper's patch: tensor B-splines on a Cartesian box. A field is its values at the Gauss points."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals, as_reals
+from fastigapw.basis.axis import SplineAxis
+from fastigapw.basis.modes import Modes
+from fastigapw.basis.tensor import TensorFourier, along_axes, outer
+
+
+@dataclass(frozen=True, eq=False)
+class BoxPatch:
+    """Each axis spans an interval that is symmetric about 0. Unknowns are in C order."""
+
+    centre: Reals
+    axes: tuple[SplineAxis, ...]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def half_widths(self) -> Reals:
+        return np.array([axis.ends[1] for axis in self.axes])
+
+    @cached_property
+    def field_weights(self) -> Reals:
+        return outer([axis.rule.weights for axis in self.axes])
+
+    @property
+    def grid_weights(self) -> Reals:
+        return self.field_weights
+
+    def edge_transforms(self, modes: Modes) -> Reals:
+        """∫ exp(-i q_s x) along each edge, of shape (modes, d)."""
+        return 2 * self.half_widths * np.sinc(modes.vectors * (self.half_widths / np.pi))
+
+    def volume_transform(self, modes: Modes) -> Reals:
+        return self.edge_transforms(modes).prod(axis=1)
+
+    def state_field(self, coefficients: Reals) -> Reals:
+        return along_axes([axis.table for axis in self.axes], coefficients.reshape(self.shape))
+
+    def state_moments(self, load: Reals) -> Reals:
+        """The adjoint of `state_field`: ∫ V χ for each spline."""
+        return along_axes([axis.table.T for axis in self.axes], load).ravel()
+
+    def density(self, columns: Reals) -> Reals:
+        density = np.zeros(self.field_weights.shape)
+        for column in columns.T:
+            density += self.state_field(column) ** 2
+        return density
+
+    def radial_field(self, function: Callable[[Reals], Reals], origin: Reals) -> Reals:
+        squares = [(axis.rule.points - x) ** 2 for axis, x in zip(self.axes, origin, strict=True)]
+        return function(np.sqrt(outer(squares, np.add)))
+
+    def sampler(self, modes: Modes) -> GridSampler:
+        return GridSampler(modes, [axis.rule.points + x for axis, x in zip(self.axes, self.centre, strict=True)])
+
+    def grid_values(self, field: Reals) -> Reals:
+        return field
+
+    def grid_load(self, weighted: Reals) -> Reals:
+        return weighted
+
+    @cached_property
+    def _derivatives(self) -> list[Reals]:
+        return [axis.rule.interpolation(axis.rule.points, 1) for axis in self.axes]
+
+    def grid_gradient(self, field: Reals) -> Reals:
+        return np.stack([_along_axis(matrix, field, s) for s, matrix in enumerate(self._derivatives)])
+
+    def gradient_load(self, weighted: Reals) -> Reals:
+        return np.sum([_along_axis(matrix.T, weighted[s], s) for s, matrix in enumerate(self._derivatives)], axis=0)
+
+    def contains(self, points: Reals) -> Indices:
+        return np.flatnonzero((np.abs(points) <= self.half_widths).all(axis=1))
+
+    def evaluate(self, coefficients: Array, points: Reals, axis: int | None = None) -> Array:
+        local = [own.splines.local(points[:, s]) for s, own in enumerate(self.axes)]
+        tables = [slopes if s == axis else values for s, (_, values, slopes) in enumerate(local)]
+        return _gather([first for first, _, _ in local], tables, coefficients.reshape(*self.shape, -1))
+
+    def evaluate_field(self, field: Reals, points: Reals) -> Reals:
+        local = [axis.rule.local(points[:, s]) for s, axis in enumerate(self.axes)]
+        return _gather([first for first, _ in local], [rows for _, rows in local], field[..., None])[:, 0]
+
+    def adopt_states(self, other: BoxPatch, coefficients: Array) -> Array:
+        if other.axes == self.axes:
+            return coefficients
+        pairs = list(zip(self.axes, other.axes, strict=True))
+        projections = {(mine, theirs): mine.projection(theirs) for mine, theirs in set(pairs)}
+        adopted = along_axes([projections[pair] for pair in pairs], as_reals(coefficients).reshape(*other.shape, -1))
+        return adopted.reshape(self.size, -1).view(coefficients.dtype)
+
+    def adopt_field(self, other: BoxPatch, field: Reals) -> Reals:
+        pairs = zip(self.axes, other.axes, strict=True)
+        return along_axes([theirs.rule.interpolation(mine.stretched_points(theirs)) for mine, theirs in pairs], field)
+
+
+class GridSampler:
+    """Fourier series on the tensor grid of the given Cartesian coordinates."""
+
+    def __init__(self, modes: Modes, coordinates: list[Reals]) -> None:
+        self._fourier = TensorFourier(modes.vectors)
+        self._factors = self._fourier.point_factors(coordinates)
+
+    def field(self, series: Array) -> Reals:
+        return np.ascontiguousarray(self._fourier.spread(self._factors, series[:, None])[..., 0].real)
+
+    def moments(self, load: Reals) -> Array:
+        return self._fourier.contract(self._factors, load[..., None])[:, 0]
+
+
+def _along_axis(matrix: Reals, tensor: Reals, axis: int) -> Reals:
+    return np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)
+
+
+def _gather(firsts: list[Indices], tables: list[Reals], tensor: Array) -> Array:
+    """Σ of `tensor` over the few indices from `firsts` on, weighted by the rows of `tables`."""
+    values = np.zeros((len(firsts[0]), tensor.shape[-1]), tensor.dtype)
+    for steps in itertools.product(*(range(table.shape[1]) for table in tables)):
+        weight = np.prod([table[:, step] for table, step in zip(tables, steps, strict=True)], axis=0)
+        values += weight[:, None] * tensor[tuple(first + step for first, step in zip(firsts, steps, strict=True))]
+    return values

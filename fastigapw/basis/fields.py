@@ -1,0 +1,123 @@
+"""Densities and potentials on the whole cell, as flat real vectors.
+
+A *field* is a Fourier series, which counts only in Ω_out, followed by each patch's field. A *load* is a
+potential as it acts on fields, so that ∫ V ρ = load · field: ∫_out V exp(-i q·r), then each patch's load.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.basis.modes import FourierGrid, Modes
+from fastigapw.basis.patch import Patch
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSpace:
+    modes: Modes
+    patches: Sequence[Patch]
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return list(itertools.accumulate((p.field_weights.size for p in self.patches), initial=2 * self.modes.size))
+
+    @property
+    def size(self) -> int:
+        return self._ends[-1]
+
+    def split(self, vector: Reals) -> tuple[Array, list[Reals]]:
+        """Views of the series and of each patch's part."""
+        pieces = zip(self.patches, itertools.pairwise(self._ends), strict=True)
+        parts = [vector[start:end].reshape(patch.field_weights.shape) for patch, (start, end) in pieces]
+        return vector[: self._ends[0]].view(complex), parts
+
+    def join(self, series: Array, parts: Sequence[Reals]) -> Reals:
+        return np.concatenate([np.ascontiguousarray(series, complex).view(float), *(part.ravel() for part in parts)])
+
+    def mask_series(self, modes: Modes) -> Array:
+        """The paper's U: the Fourier coefficients of the function that is 1 in Ω_out and 0 in the patches."""
+        mask = np.zeros(modes.size, complex)
+        for patch in self.patches:
+            mask -= patch.volume_transform(modes) * modes.phases(patch.centre) / modes.cell.volume
+        mask[modes.zero] += 1
+        return mask
+
+    @cached_property
+    def grid(self) -> FourierGrid:
+        """Fine enough that the product of a series and the mask is exact on `modes`."""
+        return FourierGrid.holding(self.modes, self._mask_modes.bounds)
+
+    @cached_property
+    def _mask_modes(self) -> Modes:
+        return Modes(self.modes.cell, 2 * self.modes.radius)
+
+    @cached_property
+    def grid_mask(self) -> Reals:
+        """The mask's series on `grid`."""
+        return FourierGrid(self._mask_modes, self.grid.shape).values(self.mask_series(self._mask_modes))
+
+    def series_load(self, series: Array) -> Array:
+        """∫_out f exp(-i q·r), exactly."""
+        if not self.patches:
+            return self.modes.cell.volume * series
+        return self.modes.cell.volume * self.grid.series(self.grid_mask * self.grid.values(series))
+
+    def load(self, field: Reals) -> Reals:
+        """A field taken as a potential. `load(a) · b` is the L² product."""
+        series, parts = self.split(field)
+        weighted = [patch.field_weights * part for patch, part in zip(self.patches, parts, strict=True)]
+        return self.join(self.series_load(series), weighted)
+
+    @cached_property
+    def one(self) -> Reals:
+        series = np.zeros(self.modes.size, complex)
+        series[self.modes.zero] = 1
+        origin = np.zeros(self.modes.cell.dimension)
+        return self.join(series, [patch.radial_field(np.ones_like, origin) for patch in self.patches])
+
+    @cached_property
+    def integral(self) -> Reals:
+        """The load of the constant 1."""
+        parts = [p.field_weights * part for p, part in zip(self.patches, self.split(self.one)[1], strict=True)]
+        return self.join(self.modes.cell.volume * self.mask_series(self.modes), parts)
+
+    def adopt(self, other: FieldSpace, field: Reals) -> Reals:
+        """A field of another space whose patches are of the same kind."""
+        series, parts = other.split(field)
+        pieces = zip(self.patches, other.patches, parts, strict=True)
+        adopted = [part if mine is theirs else mine.adopt_field(theirs, part) for mine, theirs, part in pieces]
+        return self.join(self.modes.adopt(other.modes, series), adopted)
+
+    def locate(self, points: Reals) -> Iterator[tuple[int | None, Indices, Reals]]:
+        """For each patch: its number, the points in it or in an image, and their offsets from that centre.
+
+        Last come the points of Ω_out, with the number None.
+        """
+        cell = self.modes.cell
+        outside = np.ones(len(points), bool)
+        for number, patch in enumerate(self.patches):
+            wrapped = cell.wrap(points - patch.centre)
+            for shift in (np.zeros(cell.dimension), *cell.neighbours):
+                inside = patch.contains(wrapped + shift)
+                inside = inside[outside[inside]]
+                outside[inside] = False
+                if len(inside):
+                    yield number, inside, wrapped[inside] + shift
+        if outside.any():
+            yield None, np.flatnonzero(outside), points[outside]
+
+    def evaluate(self, field: Reals, points: Reals) -> Reals:
+        series, parts = self.split(field)
+        values = np.empty(len(points))
+        for number, which, local in self.locate(points):
+            if number is None:
+                values[which] = self.modes.evaluate(series, local)
+            else:
+                values[which] = self.patches[number].evaluate_field(parts[number], local)
+        return values

@@ -1,0 +1,141 @@
+"""Fourier series of real periodic functions: f(r) = Σ f̂(q) exp(i q·r) over a ball of reciprocal vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.basis.fft import RealTransform, Shape, fast_shape, planned
+from fastigapw.model.cell import Cell
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The q with |q| ≤ radius, in lexical order: reversal negates q, and q = 0 is in the middle."""
+
+    cell: Cell
+    radius: float
+
+    @cached_property
+    def indices(self) -> Indices:
+        return self.cell.wave_indices(self.radius)
+
+    @cached_property
+    def vectors(self) -> Reals:
+        return self.indices @ self.cell.reduced_reciprocal
+
+    @cached_property
+    def lengths(self) -> Reals:
+        return np.sqrt(np.einsum("ij,ij->i", self.vectors, self.vectors))
+
+    @cached_property
+    def bounds(self) -> Indices:
+        """No index of a mode, nor of the difference of two waves of half the radius, is larger."""
+        reach = self.radius * np.linalg.norm(self.cell.reduced, axis=1) / (2 * np.pi)
+        return np.floor(reach + 1e-6).astype(np.int64)
+
+    @property
+    def size(self) -> int:
+        return len(self.indices)
+
+    @property
+    def zero(self) -> int:
+        return self.size // 2
+
+    @cached_property
+    def tables(self) -> dict[Hashable, Any]:
+        """Tables over these modes that several patches share."""
+        return {}
+
+    def phases(self, position: Reals) -> Array:
+        """exp(-i q·position): the factor that moves a function from the origin to `position`."""
+        angles = self.cell.reduced_reciprocal @ position
+        phases = np.ones(self.size, complex)
+        for angle, bound, index in zip(angles, self.bounds, self.indices.T, strict=True):
+            phases *= np.exp(-1j * angle * np.arange(-bound, bound + 1))[index + bound]
+        return phases
+
+    def table(self, series: Array) -> Array:
+        """The coefficients in a box indexed by n + bounds."""
+        table = np.zeros(tuple(2 * self.bounds + 1), complex)
+        table[tuple((self.indices + self.bounds).T)] = series
+        return table
+
+    def adopt(self, other: Modes, series: Array) -> Array:
+        """A series on `other`, cut or padded to these modes by index."""
+        if other is self:
+            return series
+        shared = (np.abs(self.indices) <= other.bounds).all(axis=1)
+        adopted = np.zeros(self.size, complex)
+        adopted[shared] = other.table(series)[tuple((self.indices[shared] + other.bounds).T)]
+        return adopted
+
+    def evaluate(self, series: Array, points: Reals) -> Reals:
+        return evaluate_waves(self.cell, self.indices, series[:, None], points)[:, 0].real
+
+
+def evaluate_waves(cell: Cell, indices: Indices, coefficients: Array, points: Reals) -> Array:
+    """Σ_n coefficients[n, c] exp(i G_n·r) at any points, one lattice axis after another."""
+    low, columns = indices.min(axis=0), coefficients.shape[1]
+    extent = indices.max(axis=0) - low + 1
+    table = np.zeros((*extent, columns), complex)
+    table[tuple((indices - low).T)] = coefficients
+    table = table.reshape(extent[0], -1)
+    angles = points @ cell.reduced_reciprocal.T
+    values = np.empty((len(points), columns), complex)
+    chunk = max(1, 2_000_000 // table.shape[1])
+    for start in range(0, len(points), chunk):
+        part = angles[start : start + chunk]
+        factors = [np.exp(1j * np.outer(part[:, s], low[s] + np.arange(extent[s]))) for s in range(len(low))]
+        partial = factors[0] @ table
+        for factor in factors[1:]:
+            partial = (factor[:, None, :] @ partial.reshape(*factor.shape, -1))[:, 0]
+        values[start : start + chunk] = partial
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class FourierGrid:
+    """A uniform grid on the reduced cell that holds `modes` without aliasing."""
+
+    modes: Modes
+    shape: Shape
+
+    @classmethod
+    def holding(cls, modes: Modes, bounds: Indices | None = None) -> FourierGrid:
+        return cls(modes, fast_shape(2 * (modes.bounds if bounds is None else bounds) + 1))
+
+    @cached_property
+    def _stored(self) -> tuple[Indices, Indices]:
+        """The modes in the half spectrum that a real FFT keeps, and where they are in it."""
+        stored = np.flatnonzero(self.modes.indices[:, -1] >= 0)
+        half = (*self.shape[:-1], self.shape[-1] // 2 + 1)
+        return stored, np.ravel_multi_index(tuple(self.modes.indices[stored].T), half, mode="wrap")
+
+    @property
+    def points(self) -> Reals:
+        fractions = np.indices(self.shape).reshape(len(self.shape), -1).T / self.shape
+        return fractions @ self.modes.cell.reduced
+
+    def values(self, series: Array) -> Reals:
+        plan, (stored, slots) = planned(RealTransform, self.shape), self._stored
+        plan.spectrum.fill(0)
+        plan.spectrum.reshape(-1)[slots] = series[stored]
+        plan.backward()
+        return plan.values.copy()
+
+    def series(self, values: Reals) -> Array:
+        plan, (stored, slots) = planned(RealTransform, self.shape), self._stored
+        plan.values[...] = values
+        plan.forward()
+        half = plan.spectrum.reshape(-1)[slots] / math.prod(self.shape)
+        series = np.empty(self.modes.size, complex)
+        series[::-1][stored] = half.conj()
+        series[stored] = half
+        return series

@@ -1,0 +1,88 @@
+"""Radial functions (r/R)^l B_j(r) of a sphere, on breaks that shrink geometrically towards the nucleus.
+
+The cusp is smooth in r, so a few splines hold it. A higher l vanishes faster at the nucleus and needs
+fewer breaks and a lower degree.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.basis.quadrature import GaussRule
+from fastigapw.basis.splines import Splines
+
+
+class RadialSpace:
+    """Orthonormal functions for each l, numbered together: those of l are `offsets[l] : offsets[l + 1]`.
+
+    `radii` are the Gauss points and then the surface, whose weight is 0.
+    """
+
+    def __init__(self, radius: float, degree: int, layers: int, grading: float, lmax: int) -> None:
+        self.radius, self.lmax = radius, lmax
+        inner = radius * grading ** np.arange(layers, 0, -1)
+        self._splines = []
+        for ell in range(lmax + 1):
+            kept = inner[inner >= inner[:1].sum() * (ell * (ell + 1) / 2) ** 1.25 * 0.999]
+            own_degree = max(degree - ell // 2, (degree + 1) // 2)
+            self._splines.append(Splines.clamped(np.concatenate([[0.0], kept, [radius]]), own_degree))
+        order = max(splines.degree + ell for ell, splines in enumerate(self._splines)) + 2
+        self.rule = GaussRule(self._splines[0].breaks, order)
+        self.radii = np.append(self.rule.points, radius)
+        self.weights = np.append(self.rule.weights * self.rule.points**2, 0.0)
+        self.offsets = np.cumsum([0] + [splines.size for splines in self._splines])
+        self._combinations = []
+        for ell in range(lmax + 1):
+            weighted = np.sqrt(self.weights)[:, None] * self._raw(ell, self.radii)[0]
+            self._combinations.append(np.linalg.inv(np.linalg.qr(weighted, mode="r")))
+        self.values, self.slopes = self.tabulate(self.radii)
+
+    def _raw(self, ell: int, radii: Reals) -> tuple[Reals, Reals]:
+        values, slopes = self._splines[ell].tabulate(radii)
+        scaled = radii[:, None] / self.radius
+        return scaled**ell * values, scaled**ell * slopes + ell / self.radius * scaled ** max(ell - 1, 0) * values
+
+    def tabulate(self, radii: Reals) -> tuple[Reals, Reals]:
+        """Values and slopes of every function."""
+        tables = [np.stack(self._raw(ell, radii)) @ matrix for ell, matrix in enumerate(self._combinations)]
+        values, slopes = np.concatenate(tables, axis=2)
+        return values, slopes
+
+    def of(self, ell: int) -> slice:
+        return slice(self.offsets[ell], self.offsets[ell + 1])
+
+    def stiffness(self, ell: int) -> Reals:
+        """∫ ∇(u Y) · ∇(v Y)."""
+        return _stiffness(self.values[:, self.of(ell)], self.slopes[:, self.of(ell)], self.radii, self.weights, ell)
+
+    @cached_property
+    def products(self) -> Reals:
+        """u_a u_b at each radius, of shape (radii, functions²)."""
+        return (self.values[:, :, None] * self.values[:, None, :]).reshape(len(self.radii), -1)
+
+    @cached_property
+    def derivative(self) -> Reals:
+        """d/dr of a function given at `radii`."""
+        return np.pad(self.rule.interpolation(self.radii, 1), ((0, 0), (0, 1)))
+
+    def green_functions(self, lmax: int) -> list[Reals]:
+        """For each l, the matrix from ρ_l to the solution of -ΔV = 4πρ that is 0 on the surface.
+
+        Galerkin's method on the Gauss rule's own polynomials keeps it symmetric, and accurate near r = 0.
+        """
+        degree, breaks = self.rule.order - 1, self.rule.breaks
+        splines = Splines.clamped(np.concatenate([[0.0], np.repeat(breaks[1:-1], degree), [self.radius]]), degree)
+        values, slopes = splines.tabulate(self.radii)
+        matrices = []
+        for ell in range(lmax + 1):
+            free = slice(min(ell, 1), -1)
+            stiffness = _stiffness(values[:, free], slopes[:, free], self.radii, self.weights, ell)
+            matrices.append(4 * np.pi * values[:, free] @ np.linalg.solve(stiffness, values[:, free].T * self.weights))
+        return matrices
+
+
+def _stiffness(values: Reals, slopes: Reals, radii: Reals, weights: Reals, ell: int) -> Reals:
+    return (slopes.T * weights) @ slopes + ell * (ell + 1) * (values.T * (weights / radii**2)) @ values

@@ -1,0 +1,169 @@
+"""The atomic patch: radial splines times real spherical harmonics, in a ball round the nucleus.
+
+A field is its harmonic coefficients at each of the radial space's radii, the last of which is the surface.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals, real_product
+from fastigapw.basis.angular import AngularSpace, HarmonicExpansion
+from fastigapw.basis.harmonics import harmonic_gradients, real_harmonics, spherical_bessel
+from fastigapw.basis.modes import Modes
+from fastigapw.basis.radial import RadialSpace
+from fastigapw.kernels.sphere import assemble_gaunt, contract_gaunt
+
+Y00 = 1 / np.sqrt(4 * np.pi)
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class SpherePatch:
+    """Harmonic h owns the unknowns `starts[h] : starts[h + 1]`. The basis is orthonormal."""
+
+    centre: Reals
+    radial: RadialSpace
+    angular: AngularSpace
+
+    @property
+    def radius(self) -> float:
+        return self.radial.radius
+
+    @cached_property
+    def starts(self) -> Indices:
+        return np.concatenate([[0], np.cumsum(np.diff(self.radial.offsets)[self.angular.degrees])])
+
+    @cached_property
+    def first_radial(self) -> Indices:
+        return self.radial.offsets[self.angular.degrees]
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    @cached_property
+    def labels(self) -> tuple[Indices, Indices]:
+        """The harmonic and the radial function of each unknown."""
+        harmonic = np.repeat(np.arange(len(self.first_radial)), np.diff(self.starts))
+        return harmonic, np.arange(self.size) - self.starts[harmonic] + self.first_radial[harmonic]
+
+    @cached_property
+    def field_weights(self) -> Reals:
+        return np.outer(self.radial.weights, np.ones(len(self.angular.field_degrees)))
+
+    @cached_property
+    def grid_weights(self) -> Reals:
+        return np.outer(self.radial.weights, self.angular.weights)
+
+    def volume_transform(self, modes: Modes) -> Reals:
+        if ("ball", self.radius) not in modes.tables:
+            bessel = spherical_bessel(modes.lengths * self.radius, 2)
+            modes.tables["ball", self.radius] = 4 * np.pi / 3 * self.radius**3 * (bessel[:, 0] + bessel[:, 2])
+        transform: Reals = modes.tables["ball", self.radius]
+        return transform
+
+    def potential_matrix(self, load: Reals) -> Reals:
+        """∫ V χ_i χ_j: the adjoint of `density`."""
+        count = self.radial.offsets[-1]
+        integrals = (load.T @ self.radial.products).reshape(-1, count, count)
+        matrix = np.zeros((self.size, self.size))
+        assemble_gaunt(*self.angular.gaunt, self.starts, self.first_radial, integrals, matrix)
+        return np.where(np.tri(self.size, dtype=bool), matrix, matrix.T)
+
+    def density(self, columns: Reals) -> Reals:
+        count = self.radial.offsets[-1]
+        products = np.zeros((len(self.angular.field_degrees), count, count))
+        contract_gaunt(*self.angular.gaunt, self.starts, self.first_radial, columns @ columns.T, products)
+        return self.radial.products @ products.reshape(len(products), -1).T
+
+    def radial_field(self, function: Callable[[Reals], Reals], origin: Reals) -> Reals:
+        field = np.zeros(self.field_weights.shape)
+        field[:, 0] = function(self.radial.radii) / Y00
+        return field
+
+    def sampler(self, modes: Modes) -> BesselSampler:
+        return BesselSampler(self, modes, self.radial.radii)
+
+    def grid_values(self, field: Reals) -> Reals:
+        return field @ self.angular.harmonics.T
+
+    def grid_load(self, weighted: Reals) -> Reals:
+        return weighted @ self.angular.harmonics
+
+    def grid_gradient(self, field: Reals) -> Reals:
+        """The radial component, then the Cartesian components of the tangential part."""
+        tangential = (field / self.radial.radii[:, None]) @ self.angular.gradients.transpose(0, 2, 1)
+        return np.concatenate([self.grid_values(self.radial.derivative @ field)[None], tangential])
+
+    def gradient_load(self, weighted: Reals) -> Reals:
+        tangential = (weighted[1:] @ self.angular.gradients).sum(axis=0) / self.radial.radii[:, None]
+        return self.radial.derivative.T @ self.grid_load(weighted[0]) + tangential
+
+    def contains(self, points: Reals) -> Indices:
+        return np.flatnonzero(np.einsum("ij,ij->i", points, points) <= self.radius**2)
+
+    def evaluate(self, coefficients: Array, points: Reals, axis: int | None = None) -> Array:
+        harmonic, function = self.labels
+        result = np.empty((len(points), coefficients.shape[1]), coefficients.dtype)
+        for start in range(0, len(points), _CHUNK):
+            part = points[start : start + _CHUNK]
+            radii = np.maximum(np.linalg.norm(part, axis=1), 1e-30)
+            values, slopes = self.radial.tabulate(radii)
+            harmonics = real_harmonics(part, self.angular.lmax)[:, harmonic]
+            if axis is None:
+                table = values[:, function] * harmonics
+            else:
+                tangential = harmonic_gradients(part, self.angular.lmax)[axis][:, harmonic]
+                table = slopes[:, function] * harmonics * part[:, axis, None] + values[:, function] * tangential
+                table /= radii[:, None]
+            result[start : start + _CHUNK] = real_product(table, coefficients)
+        return result
+
+    def evaluate_field(self, field: Reals, points: Reals) -> Reals:
+        result = np.empty(len(points))
+        for start in range(0, len(points), _CHUNK):
+            part = points[start : start + _CHUNK]
+            coefficients = self.radial.rule.interpolation(np.linalg.norm(part, axis=1)) @ field[:-1]
+            result[start : start + _CHUNK] = (coefficients * real_harmonics(part, self.angular.field_lmax)).sum(axis=1)
+        return result
+
+    def adopt_states(self, other: SpherePatch, coefficients: Array) -> Array:
+        if other.radial is self.radial:
+            return coefficients
+        theirs = other.radial.tabulate(self.radial.radii * (other.radius / self.radius))[0]
+        overlap = (self.radial.values.T * self.radial.weights) @ theirs
+        (harmonic, function), (their_harmonic, their_function) = self.labels, other.labels
+        matrix = overlap[np.ix_(function, their_function)] * (harmonic[:, None] == their_harmonic)
+        return real_product(matrix, coefficients)
+
+    def adopt_field(self, other: SpherePatch, field: Reals) -> Reals:
+        adopted = np.zeros(self.field_weights.shape)
+        shared = min(adopted.shape[1], field.shape[1])
+        radii = self.radial.radii * (other.radius / self.radius)
+        adopted[:, :shared] = other.radial.rule.interpolation(radii) @ field[:-1, :shared]
+        return adopted
+
+
+class BesselSampler:
+    """Fourier series as harmonic coefficients at some radii of a sphere."""
+
+    def __init__(self, patch: SpherePatch, modes: Modes, radii: Reals) -> None:
+        lmax = patch.angular.field_lmax
+        self._expansion = HarmonicExpansion(modes, patch.centre, lmax)
+        key = ("bessel", lmax, radii.tobytes())
+        if key not in modes.tables:
+            lengths, which = np.unique(np.round(self._expansion.lengths, 13), return_inverse=True)
+            bessel = spherical_bessel(np.outer(radii, lengths), lmax).transpose(2, 0, 1)
+            modes.tables[key] = np.take(bessel, which, axis=2)
+        self._table = modes.tables[key]
+
+    def field(self, series: Array) -> Reals:
+        return self._expansion.project(series, self._table)
+
+    def moments(self, load: Reals) -> Array:
+        return self._expansion.synthesise(load, self._table)

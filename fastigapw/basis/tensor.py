@@ -1,0 +1,99 @@
+"""Contractions of tensors with one matrix for each Cartesian axis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.kernels.traces import contract_axis, spread_axis
+
+_CHUNK_ENTRIES = 4_000_000
+
+
+def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
+    """Apply matrix s to axis s. Further axes of `tensor` are carried along."""
+    shape = list(tensor.shape)
+    for axis, matrix in enumerate(matrices):
+        before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        if after == 1:
+            tensor = tensor.reshape(before, -1) @ matrix.T
+        else:
+            tensor = matrix @ tensor.reshape(before, -1, after)
+        shape[axis] = len(matrix)
+    return tensor.reshape(shape)
+
+
+def outer(vectors: Sequence[Reals], operation: np.ufunc = np.multiply) -> Reals:
+    result = vectors[0]
+    for vector in vectors[1:]:
+        result = operation.outer(result, vector)
+    return result
+
+
+class TensorFourier:
+    """Σ_ij... F₀(q₀, i) F₁(q₁, j) ... C[i, j, ...] for every q of a list: the paper's Qᵀ C Q, in any cell.
+
+    Vectors that share their leading components share the partial sums, so a rectangular cell costs what
+    the separated product does, and a skew one falls back on a batched contraction.
+    `factors[s]` has a row for each of the distinct `components[s]`.
+    """
+
+    def __init__(self, vectors: Reals) -> None:
+        self.components, self.which = [], []
+        for column in vectors.T:
+            _, first, which = np.unique(np.round(column, 11), return_index=True, return_inverse=True)
+            self.components.append(column[first])
+            self.which.append(which)
+        self._order = np.lexsort(self.which[::-1])
+        self._levels = []
+        nodes = self.which[0][self._order]
+        for which in self.which[1:]:
+            ordered = which[self._order]
+            is_new = np.ones(len(nodes), bool)
+            is_new[1:] = (nodes[1:] != nodes[:-1]) | (ordered[1:] != ordered[:-1])
+            self._levels.append((nodes[is_new], ordered[is_new]))
+            nodes = np.cumsum(is_new) - 1
+
+    def _chunks(self, entries: int) -> Iterator[list[slice]]:
+        """Ranges of nodes, one for each level, that bound the memory of the partial sums."""
+        step = max(1, _CHUNK_ENTRIES // entries)
+        for start in range(0, len(self.components[0]), step):
+            ranges = [slice(start, min(start + step, len(self.components[0])))]
+            for parents, _ in self._levels:
+                ranges.append(slice(*np.searchsorted(parents, [ranges[-1].start, ranges[-1].stop])))
+            yield ranges
+
+    def contract(self, factors: Sequence[Array], tensor: Array) -> Array:
+        """From a tensor with a last axis of columns to an array of shape (vectors, columns)."""
+        flat = tensor.reshape(len(tensor), -1)
+        result = np.empty((len(self._order), tensor.shape[-1]), complex)
+        for ranges in self._chunks(flat.shape[1]):
+            partial = factors[0][ranges[0]] @ flat
+            for level, (parents, which) in enumerate(self._levels):
+                above, nodes = ranges[level : level + 2]
+                source = partial.reshape(len(partial), tensor.shape[level + 1], -1)
+                partial = np.empty((nodes.stop - nodes.start, source.shape[2]), complex)
+                contract_axis(parents[nodes] - above.start, which[nodes], factors[level + 1], source, partial)
+            result[self._order[ranges[-1]]] = partial
+        return result
+
+    def spread(self, factors: Sequence[Array], values: Array) -> Array:
+        """The adjoint of `contract`."""
+        shape = (*(factor.shape[1] for factor in factors), values.shape[1])
+        result = np.zeros((shape[0], math.prod(shape[1:])), complex)
+        for ranges in self._chunks(result.shape[1]):
+            partial = np.ascontiguousarray(values[self._order[ranges[-1]]], complex)
+            for level, (parents, which) in reversed(list(enumerate(self._levels))):
+                above, nodes = ranges[level : level + 2]
+                target = np.zeros((above.stop - above.start, shape[level + 1], partial.shape[1]), complex)
+                spread_axis(parents[nodes] - above.start, which[nodes], factors[level + 1], partial, target)
+                partial = target.reshape(len(target), -1)
+            result += factors[0][ranges[0]].conj().T @ partial
+        return result.reshape(shape)
+
+    def point_factors(self, coordinates: Sequence[Reals]) -> list[Array]:
+        """exp(-i q x): with these, `spread` sums a Fourier series on a tensor grid."""
+        return [np.exp(-1j * np.outer(q, x)) for q, x in zip(self.components, coordinates, strict=True)]

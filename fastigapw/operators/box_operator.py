@@ -1,0 +1,220 @@
+"""The DG blocks of a spline box.
+
+a(u, v) = ½∫∇u·∇v + ∫Vuv - ½∫_Γ {∂ₙu}[v] - ½∫_Γ {∂ₙv}[u] + σ∫_Γ [u][v], where the average takes the share `flux`
+from inside. The paper has flux = ½. Without V, the patch block is a Kronecker sum of 1D matrices.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals, as_reals
+from fastigapw.basis.axis import SplineAxis
+from fastigapw.basis.box import BoxPatch
+from fastigapw.basis.modes import Modes
+from fastigapw.basis.tensor import TensorFourier, along_axes, outer
+from fastigapw.basis.waves import PlaneWaves
+from fastigapw.kernels.assembly import integrate_axis, integrate_last_axis, prepend_pattern, prepend_pencil
+from fastigapw.kernels.sparse import apply_pencil
+from fastigapw.kernels.traces import trace_moments
+from fastigapw.operators.coupling import Coupling, EdgeCoupling
+
+_DENSE_COUPLING_ENTRIES = 300_000
+
+
+def diagonalise(stiffness: Array, mass: Array) -> tuple[Reals, Array]:
+    """Eigenvalues and M-orthonormal eigenvectors of a 1D pencil whose stiffness is not very negative.
+
+    Graded knots spread the spectrum over many decades. Solving for 1/(λ + shift) keeps the digits of its low end.
+    """
+    shift = 1.0
+    while True:
+        try:
+            inverse = np.linalg.inv(np.linalg.cholesky(stiffness + shift * mass))
+            break
+        except np.linalg.LinAlgError:
+            shift *= 16
+    vectors = inverse.conj().T @ np.linalg.eigh(inverse @ mass @ inverse.conj().T)[1]
+    vectors /= np.sqrt(np.einsum("ij,ij->j", vectors.conj(), mass @ vectors).real)
+    return np.einsum("ij,ij->j", vectors.conj(), stiffness @ vectors).real, vectors
+
+
+class FastDiagonalisation:
+    """The inverse of a Kronecker sum plus a multiple of the mass."""
+
+    def __init__(self, spectra: list[tuple[Reals, Array]]) -> None:
+        self.energies = outer([values for values, _ in spectra], np.add)
+        self._vectors = [vectors for _, vectors in spectra]
+        self._adjoints = [np.ascontiguousarray(vectors.conj().T) for vectors in self._vectors]
+        self._is_real = not any(np.iscomplexobj(vectors) for vectors in self._vectors)
+
+    def solve(self, right_sides: Array, shifts: Reals | float) -> Array:
+        block = as_reals(right_sides) if self._is_real else right_sides
+        if isinstance(shifts, np.ndarray):
+            shifts = np.repeat(shifts, block.shape[1] // len(shifts))
+        modal = along_axes(self._adjoints, block.reshape(*self.energies.shape, -1))
+        modal /= self.energies[..., None] + shifts
+        return along_axes(self._vectors, modal).reshape(block.shape).view(right_sides.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxOperator:
+    patch: BoxPatch
+    flux: float
+    penalty: float
+
+    @cached_property
+    def _line_stiffness(self) -> dict[SplineAxis, Reals]:
+        matrices = {}
+        for axis in set(self.patch.axes):
+            values, slopes = axis.traces
+            mixed = 0.5 * self.flux * values.T @ slopes
+            matrices[axis] = 0.5 * axis.stiffness - mixed - mixed.T + self.penalty * values.T @ values
+        return matrices
+
+    @cached_property
+    def inverse(self) -> FastDiagonalisation:
+        spectra = {axis: diagonalise(stiffness, axis.mass) for axis, stiffness in self._line_stiffness.items()}
+        return FastDiagonalisation([spectra[axis] for axis in self.patch.axes])
+
+    @cached_property
+    def free(self) -> tuple[list[Indices], Indices, Reals]:
+        """CSR row pointers of the last axis, the last two and so on; then the columns, and H^b and M^b without V."""
+        entries = math.prod(int(axis.starts[-1]) for axis in self.patch.axes)
+        index = np.int32 if entries < 2**31 else np.int64
+        pointers: list[Indices] = [np.array([0, 1], index)]
+        columns, values = np.zeros(1, index), np.array([[0.0], [1.0]])
+        for axis in reversed(self.patch.axes):
+            inner, inner_columns, inner_values = pointers[-1], columns, values
+            pointers.append(np.empty(axis.size * (len(inner) - 1) + 1, index))
+            columns = np.empty(axis.starts[-1] * len(inner_columns), index)
+            values = np.empty((2, len(columns)))
+            prepend_pattern(axis.low, axis.starts, inner, inner_columns, pointers[-1], columns)
+            band = axis.band(np.stack([self._line_stiffness[axis], axis.mass]))
+            prepend_pencil(axis.starts, band, inner, inner_values, values)
+        return pointers[1:], columns, values
+
+    def block(self, load: Reals | None) -> BoxBlock:
+        pointers, _, (kinetic, _) = self.free
+        if load is None:
+            return BoxBlock(self, kinetic)
+        last = self.patch.axes[-1]
+        lines = load.reshape(-1, load.shape[-1])
+        values = np.zeros((len(lines), last.starts[-1]))
+        integrate_last_axis(last.first, last.values, last.low, last.starts, lines, values)
+        for axis, inner_pointers in zip(self.patch.axes[-2::-1], pointers, strict=False):
+            inner = values.reshape(-1, len(axis.rule.points), values.shape[1])
+            values = np.empty((len(inner), axis.starts[-1] * inner.shape[2]))
+            integrate_axis(axis.first, axis.values, axis.low, axis.starts, inner_pointers, inner, values)
+        values += kinetic
+        return BoxBlock(self, values[0])
+
+    def free_solve(self, right_sides: Array, shift: float) -> Array:
+        return self.inverse.solve(right_sides, shift)
+
+    def unknowns_near_faces(self, depth: int) -> Indices:
+        margins = [np.minimum(np.arange(size), np.arange(size)[::-1]) for size in self.patch.shape]
+        return np.flatnonzero(outer(margins, np.minimum) < depth)
+
+    @property
+    def trace_unknowns(self) -> Indices:
+        return self.unknowns_near_faces(1)
+
+    def surface_penalty(self, modes: Modes) -> Reals:
+        edges = self.patch.edge_transforms(modes).T
+        ends = 2 * np.cos(modes.vectors * self.patch.half_widths).T
+        return self.penalty * sum(math.prod(edges[t] for t in range(len(edges)) if t != s) * end for s, end in enumerate(ends))
+
+    def coupling(self, waves: PlaneWaves) -> Coupling:
+        coupling = KroneckerCoupling(self, waves)
+        edge = self.unknowns_near_faces(2)
+        if waves.size * len(edge) > _DENSE_COUPLING_ENTRIES:
+            return coupling
+        return EdgeCoupling(coupling.matrix(edge), edge, self.patch.size)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxBlock:
+    operator: BoxOperator
+    values: Reals
+
+    def apply(self, states: Array) -> tuple[Array, Array]:
+        pointers, columns, (_, mass) = self.operator.free
+        block = as_reals(states)
+        applied, weighted = np.empty((2, *block.shape))
+        apply_pencil(pointers[-1], columns, self.values, mass, block, applied, weighted)
+        return applied.view(states.dtype), weighted.view(states.dtype)
+
+    def matrices(self) -> tuple[Any, Any]:
+        from scipy.sparse import csr_array
+
+        pointers, columns, (_, mass) = self.operator.free
+        hamiltonian, overlap = (csr_array((data, columns, pointers[-1]), copy=True) for data in (self.values, mass))
+        return hamiltonian, overlap
+
+    def solve(self, residuals: Array, energies: Reals, shifts: Reals) -> Array:
+        return self.operator.inverse.solve(residuals, shifts)
+
+    def trial_states(self, charge: float, count: int) -> Reals:
+        """Hydrogen-like 1s and 2p shapes, taken as spline coefficients at the Greville points."""
+        patch = self.operator.patch
+        dimension = len(patch.axes)
+        points = [axis.splines.greville for axis in patch.axes]
+        radius = np.sqrt(outer([x**2 for x in points], np.add))
+        bubble = outer([1 - (x / x[-1]) ** 2 for x in points])
+        ground, excited = (bubble * np.exp(-charge / (n + (dimension - 3) / 2) * radius) for n in (1, 2))
+        states = [ground]
+        if count > 1 and charge * patch.half_widths[0] > 2:
+            states += [excited * x for x in (1, *np.meshgrid(*points, indexing="ij", sparse=True))]
+        return np.stack(states, axis=-1).reshape(patch.size, -1)
+
+
+class KroneckerCoupling:
+    """H^c without a matrix. Across a pair of faces it is a product of 1D Fourier moments and one 1D trace."""
+
+    def __init__(self, operator: BoxOperator, waves: PlaneWaves) -> None:
+        self._patch, self._waves = operator.patch, waves
+        self._fourier = TensorFourier(waves.vectors)
+        self._phases = np.exp(-1j * (waves.vectors @ self._patch.centre))[:, None] / np.sqrt(waves.cell.volume)
+        self._moments, self._traces = [], []
+        for axis, wave_numbers in zip(self._patch.axes, self._fourier.components, strict=True):
+            traces = np.zeros((len(wave_numbers), axis.size), complex)
+            trace_moments(wave_numbers, axis.ends, *axis.traces, operator.flux, operator.penalty, traces)
+            self._traces.append(traces)
+            self._moments.append(axis.fourier_moments(wave_numbers))
+
+    @cached_property
+    def _faces(self) -> list[tuple[tuple[Any, ...], list[Array]]]:
+        """For each axis: where the splines that touch its two faces are, and the factors for them."""
+        faces = []
+        for s, size in enumerate(self._patch.shape):
+            edge = np.unique(np.array([0, 1, -2, -1]) % size)
+            factors = [*self._moments[:s], np.ascontiguousarray(self._traces[s][:, edge]), *self._moments[s + 1 :]]
+            faces.append(((*[slice(None)] * s, edge), factors))
+        return faces
+
+    def to_waves(self, patch_states: Array) -> Array:
+        tensor = self._waves.pair_columns(patch_states).reshape(*self._patch.shape, -1)
+        moments = sum(self._fourier.contract(factors, tensor[where]) for where, factors in self._faces)
+        return self._waves.unpack(self._phases * moments, patch_states.shape[1])
+
+    def to_patch(self, wave_states: Array) -> Array:
+        series = self._phases.conj() * self._waves.pack(wave_states)
+        tensor = np.zeros((*self._patch.shape, series.shape[1]), complex)
+        for where, factors in self._faces:
+            tensor[where] += self._fourier.spread(factors, series)
+        return tensor.reshape(self._patch.size, -1).view(wave_states.dtype)[:, : wave_states.shape[1]]
+
+    def matrix(self, columns: Indices | slice) -> Array:
+        splines = np.unravel_index(np.arange(self._patch.size)[columns], self._patch.shape)
+        matrix: Any = 0
+        product = self._phases
+        for moments, traces, which, own in zip(self._moments, self._traces, self._fourier.which, splines, strict=True):
+            along = moments[:, own][which]
+            matrix, product = matrix * along + product * traces[:, own][which], product * along
+        return self._waves.from_exponentials(matrix)

@@ -1,0 +1,51 @@
+"""Tensor Chebyshev interpolation on a box, and the paper's J_in = Qᵀ C Q that it gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.basis.quadrature import gauss_legendre
+from fastigapw.basis.tensor import TensorFourier, along_axes
+
+
+@dataclass(frozen=True, eq=False)
+class ChebyshevGrid:
+    """`count` nodes of the first kind along each edge of a cube about the origin."""
+
+    half_width: float
+    count: int
+
+    @cached_property
+    def _angles(self) -> Reals:
+        return np.pi * (np.arange(self.count) + 0.5) / self.count
+
+    @cached_property
+    def nodes(self) -> Reals:
+        return self.half_width * np.cos(self._angles)
+
+    @cached_property
+    def _to_coefficients(self) -> Reals:
+        matrix = 2 / self.count * np.cos(np.outer(np.arange(self.count), self._angles))
+        matrix[0] /= 2
+        return matrix
+
+    def interpolation(self, points: Reals) -> Reals:
+        """The matrix from values at the nodes to values at `points`."""
+        return np.cos(np.outer(np.arccos(points / self.half_width), np.arange(self.count))) @ self._to_coefficients
+
+    def interpolate(self, samples: Reals, coordinates: list[Reals]) -> Reals:
+        return along_axes([self.interpolation(points) for points in coordinates], samples)
+
+    def fourier_integrals(self, samples: Reals, fourier: TensorFourier) -> Array:
+        """∫ f exp(-i q·r) over the cube, for the interpolant f."""
+        phase = self.half_width * max(np.abs(q).max() for q in fourier.components)
+        order = int(self.count / 2 + phase / 2 + 4 * phase ** (1 / 3)) + 4
+        points, weights = (self.half_width * x for x in gauss_legendre(-(-order // 16) * 16))
+        weighted = weights[:, None] * self.interpolation(points)
+        angles = [np.outer(q, points) for q in fourier.components]
+        factors = [np.cos(angle) @ weighted - 1j * (np.sin(angle) @ weighted) for angle in angles]
+        return fourier.contract(factors, samples[..., None])[:, 0]

@@ -1,0 +1,99 @@
+"""Poisson's equation with spherical patches, by Weinert's pseudo-charges.
+
+Outside a sphere only the multipoles of its charge matter. So the charge inside is replaced by a smooth one with
+the same multipoles, a division by q² gives the potential in Ω_out, and its values on the surface
+close a radial problem inside. The smooth charge r^l I₀(β√(1 - r²/R²)) is Kaiser and Bessel's window, whose
+series falls to about exp(-β) by q = β/R.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.basis.angular import HarmonicExpansion
+from fastigapw.basis.fields import FieldSpace
+from fastigapw.basis.harmonics import spherical_bessel
+from fastigapw.basis.radial import RadialSpace
+from fastigapw.basis.sphere import Y00, SpherePatch
+
+_LARGEST_BAND = 36.0  # the window is at rounding by here, and a narrower one only loses digits
+
+
+class _SphereTables:
+    """Multipoles are taken with (r/R)^l."""
+
+    def __init__(self, radial: RadialSpace, lmax: int, lengths: Reals, band: float) -> None:
+        ells = np.arange(lmax + 1)
+        shells, which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
+        bessel = spherical_bessel(shells, lmax + 2).T
+        multipoles = radial.radius**3 * (bessel[:-2] + bessel[2:]) / (2 * ells[:, None] + 3)
+        windows = _windows(shells, min(band * radial.radius, _LARGEST_BAND), lmax)
+        self.surface, self.multipoles, self.windows = (
+            np.take(table, which, axis=1)[:, None] for table in (bessel[:-2], multipoles, windows)
+        )
+        self.powers = (radial.radii[:, None] / radial.radius) ** np.repeat(ells, 2 * ells + 1)
+        self.green = radial.green_functions(lmax)
+
+
+def _windows(x: Reals, beta: float, lmax: int) -> Reals:
+    """∫ w_l(r) j_l(xr/R) r² dr for windows of unit multipole, by Sonine's second integral; 0 beyond x = β."""
+    ells = np.arange(lmax + 1)[:, None]
+    quarter_squares = np.append(np.maximum(beta**2 - x**2, 0), beta**2) / 4
+    term = np.ones((lmax + 1, len(quarter_squares)))
+    total = term.copy()
+    for k in range(1, int(beta) + 20):  # the series of i_(l+1)(y) / y^(l+1)
+        term *= quarter_squares / (k * (k + ells + 1.5))
+        total += term
+    return x**ells / np.cumprod(2.0 * ells + 1, axis=0) * total[:, :-1] / total[:, -1:] * (x <= beta)
+
+
+class PseudoChargeSolver:
+    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. With no spheres it is the plain Fourier solution."""
+
+    def __init__(self, fields: FieldSpace) -> None:
+        self.fields, modes = fields, fields.modes
+        self._coulomb = np.divide(4 * np.pi, modes.lengths**2, out=np.zeros(modes.size), where=modes.lengths > 0)
+        tables: dict[RadialSpace, _SphereTables] = {}
+        self._spheres = []
+        for patch in fields.patches:
+            if not isinstance(patch, SpherePatch):
+                raise TypeError("pseudo-charges need spherical patches")
+            lmax = patch.angular.field_lmax
+            expansion = HarmonicExpansion(modes, patch.centre, lmax)
+            if patch.radial not in tables:
+                tables[patch.radial] = _SphereTables(patch.radial, lmax, expansion.lengths, modes.radius)
+            self._spheres.append((patch, expansion, tables[patch.radial]))
+
+    def potential(self, density: Reals) -> Reals:
+        return self._solve(density, np.zeros(len(self._spheres)))
+
+    def nuclear(self, charges: Reals) -> tuple[Reals, float]:
+        """The potential of nuclei at the centres, as an electron feels it, and their own energy.
+
+        Taking that energy from the same solver lets its truncation error cancel in a neutral crystal.
+        """
+        potential = self._solve(np.zeros(self.fields.size), -charges)
+        background = charges.sum() / self.fields.modes.cell.volume
+        energy = 0.0
+        for charge, (patch, _, _), part in zip(charges, self._spheres, self.fields.split(potential)[1], strict=True):
+            at_centre = Y00 * part[-1, 0] + charge / patch.radius + 2 * np.pi / 3 * background * patch.radius**2
+            energy -= 0.5 * charge * at_centre
+        return potential, float(energy)
+
+    def _solve(self, density: Reals, point_charges: Reals) -> Reals:
+        fields, volume = self.fields, self.fields.modes.cell.volume
+        series, parts = fields.split(density - (fields.integral @ density + point_charges.sum()) / volume * fields.one)
+        smooth = series.copy()
+        for (patch, expansion, tables), part, charge in zip(self._spheres, parts, point_charges, strict=True):
+            missing = patch.radial.weights @ (tables.powers * part) - expansion.project(series, tables.multipoles)
+            missing[0, 0] += charge * Y00
+            smooth += expansion.synthesise(missing, tables.windows) / volume
+        outside = self._coulomb * smooth
+        inside = []
+        for (patch, expansion, tables), part, charge in zip(self._spheres, parts, point_charges, strict=True):
+            own = np.hstack([green @ part[:, ell**2 : (ell + 1) ** 2] for ell, green in enumerate(tables.green)])
+            own[:, 0] += charge / Y00 * (1 / patch.radial.radii - 1 / patch.radius)
+            inside.append(own + tables.powers * expansion.project(outside, tables.surface))
+        potential = fields.join(outside, inside)
+        return potential - (fields.integral @ potential) / volume * fields.one

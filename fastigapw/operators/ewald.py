@@ -1,0 +1,149 @@
+"""The external potential in Ewald's form: V = (a Fourier series) - Σ Z erfc(α|r - R|)/|r - R|.
+
+The sum runs over the nuclei and their images. The series holds the long-range part, the constant, and any
+potential that the user adds.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.basis.modes import FourierGrid, Modes
+from fastigapw.errors import InputError
+from fastigapw.kernels.coulomb import add_screened_charges, complementary_error
+from fastigapw.model.cell import Cell
+from fastigapw.model.model import Model, SmoothPotential
+
+DECAY = 5.0  # erfc(DECAY) is 1.5e-12
+_MOST_SAMPLES = 3_000_000
+
+
+def erfc(x: Reals) -> Reals:
+    values = np.empty(x.shape)
+    complementary_error(x.ravel(), values.reshape(-1))
+    return values
+
+
+def long_range(lengths: Reals, alpha: float, dimension: int) -> Reals:
+    """The transform of erf(αr)/r. At q = 0 it is the value that gives the whole of 1/r zero mean."""
+    q = np.where(lengths > 0, lengths, 1.0)
+    if dimension == 2:
+        return np.where(lengths > 0, 2 * np.pi * erfc(q / (2 * alpha)) / q, -2 * np.sqrt(np.pi) / alpha)
+    return np.where(lengths > 0, 4 * np.pi * np.exp(-((q / (2 * alpha)) ** 2)) / q**2, -np.pi / alpha**2)
+
+
+@dataclass(frozen=True, eq=False)
+class EwaldPotential:
+    model: Model
+    alpha: float
+    modes: Modes
+    series: Array
+
+    @classmethod
+    def of(cls, model: Model) -> EwaldPotential:
+        cell, truncation = model.cell, model.truncation
+        if truncation is None:
+            alpha = DECAY / cell.length * max(len(model.charges), 1) ** (0.5 / cell.dimension)
+            modes = Modes(cell, 2 * alpha * DECAY if len(model.charges) else 0.0)
+            kernel = long_range(modes.lengths, alpha, cell.dimension)
+        else:
+            alpha = truncation.alpha
+            widest = truncation.shells * np.linalg.norm(cell.reciprocal, 2)
+            modes = Modes(cell, min(2 * alpha * (DECAY + 0.5), widest * (1 + 1e-9)))
+            given = np.round(modes.vectors @ cell.lattice.T / (2 * np.pi))
+            kernel = long_range(modes.lengths, alpha, cell.dimension)
+            kernel *= (given**2).sum(axis=1) <= truncation.shells**2 * (1 + 1e-12)
+            kernel[modes.zero] = -2 * alpha / np.sqrt(np.pi) * cell.volume
+        series = np.zeros(modes.size, complex)
+        for charge, position in zip(model.charges, cell.wrap(model.positions), strict=True):
+            series -= charge / cell.volume * kernel * modes.phases(position)
+        if model.potential is not None:
+            added_modes, added = _resolve(cell, model.potential)
+            wider = max(modes, added_modes, key=lambda candidate: candidate.radius)
+            modes, series = wider, wider.adopt(modes, series) + wider.adopt(added_modes, added)
+        return cls(model, alpha, modes, series)
+
+    @property
+    def reach(self) -> float:
+        return DECAY / self.alpha
+
+    @cached_property
+    def positions(self) -> Reals:
+        return self.model.cell.wrap(self.model.positions)
+
+    def smoothed(self, modes: Modes, betas: Reals) -> Array:
+        """The series of V + Σ Z erfc(βr)/r, with one β for each nucleus. An infinite β gives V's own."""
+        cell = self.model.cell
+        series = modes.adopt(self.modes, self.series).copy()
+        own = long_range(modes.lengths, self.alpha, cell.dimension)
+        changes = {beta: long_range(modes.lengths, beta, cell.dimension) - own for beta in set(betas)}
+        for charge, position, beta in zip(self.model.charges, self.positions, betas, strict=True):
+            series -= charge / cell.volume * changes[beta] * modes.phases(position)
+        return series
+
+    def sources(self, centre: Reals, half_widths: Reals) -> tuple[Reals, Reals, Reals]:
+        """The nuclei and images within reach of a box: offsets from its centre, charges, and gaps to it."""
+        cell = self.model.cell
+        shifts = cell.translations(self.reach + float(np.linalg.norm(half_widths)))
+        offsets = (cell.wrap(self.positions - centre)[:, None] + shifts).reshape(-1, cell.dimension)
+        gaps = np.linalg.norm(np.maximum(np.abs(offsets) - half_widths, 0), axis=1)
+        near = gaps < self.reach
+        return offsets[near], np.repeat(self.model.charges, len(shifts))[near], gaps[near]
+
+    def screened_on_grid(self, coordinates: list[Reals], offsets: Reals, charges: Reals) -> Reals:
+        """-Σ Z erfc(αr)/r on a tensor grid."""
+        padding = 3 - len(coordinates)
+        x, y, z = [np.zeros(1)] * padding + coordinates
+        values = np.zeros((len(x), len(y), len(z)))
+        padded = np.hstack([np.zeros((len(offsets), padding)), offsets])
+        add_screened_charges(x, y, z, padded, charges, self.alpha, self.reach, values)
+        return values.reshape(values.shape[padding:])
+
+    def evaluate(self, points: Reals) -> Reals:
+        cell = self.model.cell
+        values = self.modes.evaluate(self.series, points)
+        shifts = cell.translations(self.reach)
+        for charge, position in zip(self.model.charges, self.positions, strict=True):
+            wrapped = cell.wrap(points - position)
+            for shift in shifts:
+                distances = np.linalg.norm(wrapped + shift, axis=1)
+                near = np.flatnonzero(distances < self.reach)
+                with np.errstate(divide="ignore"):
+                    values[near] -= charge * erfc(self.alpha * distances[near]) / distances[near]
+        return values
+
+
+def _resolve(cell: Cell, potential: SmoothPotential) -> tuple[Modes, Array]:
+    """The Fourier series of a user's function, on grids that grow until it agrees between the grid points."""
+    probes = np.random.default_rng(0).uniform(-0.5, 1.5, (64, cell.dimension)) @ cell.reduced
+    expected = _sample(potential, probes)
+    radius = 8 * 2 * np.pi / cell.length
+    while True:
+        grid = FourierGrid.holding(Modes(cell, radius))
+        values = _sample(potential, grid.points)
+        series, scale = grid.series(values.reshape(grid.shape)), max(1.0, np.abs(values).max())
+        miss = np.abs(grid.modes.evaluate(series, probes) - expected).max()
+        if miss <= 1e-11 * scale:
+            needed = Modes(cell, grid.modes.lengths[np.abs(series) > 1e-15 * scale].max(initial=0.0) * (1 + 1e-9))
+            return needed, needed.adopt(grid.modes, series)
+        radius *= 1.5
+        if math.prod(grid.shape) * 1.5**cell.dimension > _MOST_SAMPLES:
+            raise InputError(
+                f"potential: the function must be smooth and have the cell's period; its Fourier series on "
+                f"{' × '.join(map(str, grid.shape))} points still misses it by {miss:.1e} hartree"
+            )
+
+
+def _sample(potential: SmoothPotential, points: Reals) -> Reals:
+    values = np.asarray(potential(points))
+    if values.shape not in ((), (len(points),)) or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+        raise InputError(
+            f"potential: for points of shape {points.shape} the function must return {len(points)} finite real "
+            f"numbers; it returned shape {values.shape} of {values.dtype}"
+        )
+    return np.broadcast_to(values, len(points)).astype(float)

@@ -1,0 +1,47 @@
+"""Gauss weights that integrate erfc(αr)/r exactly against piecewise polynomials.
+
+erfc(αr)/r = (2/√π) ∫_α^∞ exp(-t²r²) dt, and each Gaussian is a product over the axes. Its moments against
+the Lagrange functions of the Gauss points become the weights, wherever the nucleus sits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.basis.quadrature import GaussRule, gauss_legendre, lagrange_in_legendre
+from fastigapw.kernels.coulomb import GAUSSIAN_REACH, gaussian_moments
+
+_PANEL_WIDTH, _PANEL_POINTS = 1.5, 10  # in log t
+
+
+def coulomb_weights(rules: Sequence[GaussRule], nucleus: Reals, alpha: float) -> Reals:
+    breaks = [rule.breaks - x for rule, x in zip(rules, nucleus, strict=True)]
+    distances = np.abs(np.concatenate(breaks))
+    exponents, amplitudes = _gaussians(alpha, GAUSSIAN_REACH / distances[distances > 1e-11 * distances.max()].min())
+    tables: dict[bytes, Reals] = {}
+    for rule, own in zip(rules, breaks, strict=True):
+        if own.tobytes() not in tables:
+            moments = np.zeros((len(exponents), len(own) - 1, rule.order))
+            gaussian_moments(own, exponents, *gauss_legendre(rule.order // 2 + 18), moments)
+            tables[own.tobytes()] = (moments.reshape(-1, rule.order) @ lagrange_in_legendre(rule.order)).reshape(
+                len(exponents), -1
+            )
+    *leading, last = (tables[own.tobytes()] for own in breaks)
+    product = amplitudes[:, None]
+    for table in leading:
+        product = (product[:, :, None] * table[:, None, :]).reshape(len(exponents), -1)
+    return (product.T @ last).reshape([len(rule.points) for rule in rules])
+
+
+def _gaussians(alpha: float, sharp: float) -> tuple[Reals, Reals]:
+    """Beyond `sharp` a Gaussian sees one polynomial on each side, so the integrand is a polynomial in 1/t."""
+    span = max(math.log(sharp / alpha), 0.1)
+    panels = GaussRule(np.linspace(0, span, math.ceil(span / _PANEL_WIDTH) + 1), _PANEL_POINTS)
+    tail = GaussRule(np.array([0.0, math.exp(-span) / alpha]), 6)
+    exponents = alpha * np.exp(panels.points)
+    amplitudes = np.concatenate([exponents * panels.weights, tail.weights / tail.points**2])
+    return np.concatenate([exponents, 1 / tail.points]), 2 / np.sqrt(np.pi) * amplitudes

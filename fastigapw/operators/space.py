@@ -1,0 +1,206 @@
+"""The discrete space at one k-point, and H and M on it. Unknowns are the waves, then each patch in turn."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.basis.waves import PlaneWaves, bloch_offset
+from fastigapw.operators.coupling import Coupling, HarmonicCoupling
+from fastigapw.operators.discretisation import Discretisation, Potential
+from fastigapw.operators.wave_block import WaveOperator
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """The blocks of H = [[H^a, H^c], [H^c†, H^b]] and M = diag(M^a, M^b). H^b and M^b are SciPy CSR arrays."""
+
+    h_a: Array
+    h_b: Any
+    h_c: Array
+    m_a: Array
+    m_b: Any
+
+    def dense(self) -> tuple[Array, Array]:
+        """H and M as whole dense matrices."""
+        zero = np.zeros(self.h_c.shape)
+        return (
+            np.block([[self.h_a, self.h_c], [self.h_c.conj().T, self.h_b.toarray()]]),
+            np.block([[self.m_a, zero], [zero.T, self.m_b.toarray()]]),
+        )
+
+
+class Hamiltonian(Protocol):
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def potential(self) -> Potential: ...
+
+    def apply(self, states: Array) -> tuple[Array, Array]:
+        """H x and M x."""
+        ...
+
+    def matrices(self) -> Matrices: ...
+
+    def diagonal(self) -> Reals: ...
+
+
+class Space(ABC):
+    def __init__(self, discretisation: Discretisation, kpoint: Reals) -> None:
+        self.discretisation, self.basis = discretisation, discretisation.basis
+        self.kpoint = kpoint
+        self.offset, is_real = bloch_offset(self.basis.model.cell, kpoint)
+        self.dtype = np.dtype(float if is_real else complex)
+        self.wave_count = self.size = 0
+
+    @abstractmethod
+    def hamiltonian(self, potential: Potential) -> Hamiltonian: ...
+
+    @abstractmethod
+    def patch_states(self, states: Array) -> list[Array]: ...
+
+    @abstractmethod
+    def adopt(self, other: Any, states: Array) -> Array:
+        """States of another space of the same kind at this k-point."""
+
+    @abstractmethod
+    def state_field(self, state: Reals) -> Reals:
+        """A function of the real space at Γ, as a field."""
+
+    @abstractmethod
+    def state_moments(self, load: Reals) -> Reals:
+        """The adjoint of `state_field`."""
+
+    def wave_density(self, states: Array) -> Reals:
+        """Σ |ψ|² of the plane-wave parts, on the basis's wave grid."""
+        return np.zeros(self.basis.wave_grid.shape)
+
+    def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
+        raise AssertionError("the patch covers the whole cell")
+
+    def evaluate(self, states: Array, points: Reals, axis: int | None = None) -> Array:
+        """Bloch functions at any points, or their derivatives along a Cartesian `axis`."""
+        values = np.empty((len(points), states.shape[1]), self.dtype)
+        parts = self.patch_states(states)
+        for number, which, local in self.basis.fields.locate(points):
+            if number is None:
+                values[which] = self.wave_values(states, local, axis)
+                continue
+            patch = self.basis.patches[number]
+            phases = np.exp(1j * (points[which] - local - patch.centre) @ self.kpoint)[:, None]
+            inside = patch.evaluate(parts[number], local, axis)
+            values[which] = inside * (phases.real if self.dtype == float else phases)
+        return values
+
+
+class HybridSpace(Space):
+    """Plane waves outside the patches. With no patches it is the plane-wave baseline."""
+
+    def __init__(self, discretisation: Discretisation, kpoint: Reals) -> None:
+        super().__init__(discretisation, kpoint)
+        self.waves = PlaneWaves.within(self.basis.model.cell, self.basis.wave_radius, kpoint)
+        ends = list(itertools.accumulate((patch.size for patch in self.basis.patches), initial=self.waves.size))
+        self.wave_count, self.size = ends[0], ends[-1]
+        self.slices = [slice(start, end) for start, end in itertools.pairwise(ends)]
+
+    @cached_property
+    def couplings(self) -> list[Coupling]:
+        return [operator.coupling(self.waves) for operator in self.discretisation.patch_operators]
+
+    @cached_property
+    def wave_operator(self) -> WaveOperator:
+        spheres = [coupling for coupling in self.couplings if isinstance(coupling, HarmonicCoupling)]
+        form = self.discretisation
+        return WaveOperator(self.waves, form.mask, form.free, form.lift, spheres)
+
+    def hamiltonian(self, potential: Potential) -> HybridHamiltonian:
+        return HybridHamiltonian(self, potential)
+
+    def patch_states(self, states: Array) -> list[Array]:
+        return [states[rows] for rows in self.slices]
+
+    def adopt(self, other: HybridSpace, states: Array) -> Array:
+        cell = self.basis.model.cell
+        parts = [self.waves.adopt(other.waves, states[: other.wave_count])]
+        for mine, theirs, rows in zip(self.basis.patches, other.basis.patches, other.slices, strict=True):
+            # A nucleus that crossed the cell's boundary is seen at another image, with its Bloch phase.
+            shift = mine.centre - theirs.centre
+            phase = np.exp(1j * self.kpoint @ (shift - cell.wrap(shift)))
+            adopted = mine.adopt_states(theirs, states[rows])  # type: ignore[arg-type]
+            parts.append(adopted * (phase.real if self.dtype == float else phase))
+        return np.concatenate(parts)
+
+    def wave_density(self, states: Array) -> Reals:
+        return self.wave_operator.density(states[: self.wave_count])
+
+    def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
+        return self.waves.evaluate(states[: self.wave_count], points, axis)
+
+    @cached_property
+    def _own_modes(self) -> Indices:
+        modes = self.basis.fields.modes
+        numbers = modes.table(np.arange(modes.size))[tuple((self.waves.indices + modes.bounds).T)]
+        return numbers.real.astype(np.int64)
+
+    def state_field(self, state: Reals) -> Reals:
+        fields = self.basis.fields
+        series = np.zeros(fields.modes.size, complex)
+        series[self._own_modes] = self.waves.to_exponentials(state[: self.wave_count])
+        pieces = zip(self.basis.boxes, self.slices, strict=True)
+        return fields.join(series / np.sqrt(self.waves.cell.volume), [box.state_field(state[r]) for box, r in pieces])
+
+    def state_moments(self, load: Reals) -> Reals:
+        series, parts = self.basis.fields.split(load)
+        outside = self.waves.from_exponentials(series[self._own_modes]) / np.sqrt(self.waves.cell.volume)
+        inside = [box.state_moments(part) for box, part in zip(self.basis.boxes, parts, strict=True)]
+        return np.concatenate([outside, *inside])
+
+
+@dataclass(frozen=True, eq=False)
+class HybridHamiltonian:
+    space: HybridSpace
+    potential: Potential
+
+    @cached_property
+    def wave_matrices(self) -> tuple[Array, Array]:
+        operator = self.space.wave_operator
+        kinetic, mass = operator.matrices()
+        return operator.gather(self.potential.outside, kinetic.copy() if operator.is_dense else kinetic), mass
+
+    def apply_waves(self, states: Array) -> tuple[Array, Array]:
+        operator = self.space.wave_operator
+        if not self.space.slices:
+            return operator.apply_unmasked(self.potential.outside, states), states
+        if operator.is_dense:
+            hamiltonian, mass = self.wave_matrices
+            return hamiltonian @ states, mass @ states
+        return operator.apply_by_fft(self.potential.total, states)
+
+    def apply(self, states: Array) -> tuple[Array, Array]:
+        space, count = self.space, self.space.wave_count
+        applied, weighted = np.empty((2, *states.shape), space.dtype)
+        applied[:count], weighted[:count] = self.apply_waves(states[:count])
+        for coupling, block, rows in zip(space.couplings, self.potential.blocks, space.slices, strict=True):
+            own, weighted[rows] = block.apply(states[rows])
+            np.add(own, coupling.to_patch(states[:count]), out=applied[rows])
+            applied[:count] += coupling.to_waves(states[rows])
+        return applied, weighted
+
+    def matrices(self) -> Matrices:
+        from scipy.sparse import block_diag, csr_array
+
+        pairs = [block.matrices() for block in self.potential.blocks] or [(csr_array((0, 0)),) * 2]
+        h_b, m_b = (csr_array(block_diag(blocks, format="csr")) for blocks in zip(*pairs, strict=True))
+        h_c = [np.zeros((self.space.wave_count, 0)), *(own.matrix(slice(None)) for own in self.space.couplings)]
+        return Matrices(self.wave_matrices[0], h_b, np.hstack(h_c), self.wave_matrices[1], m_b)
+
+    def diagonal(self) -> Reals:
+        patches = [block.matrices()[0].diagonal() for block in self.potential.blocks]
+        return np.concatenate([self.space.wave_operator.diagonal(self.potential.total), *patches])

@@ -1,0 +1,142 @@
+"""The DG blocks of a sphere. The flux is taken from inside, and each l has its own penalty: its trace constant.
+
+A wave's harmonics above lmax have no partner inside. They get the penalty (lmax + 1)/2R, which is the kinetic
+energy of continuing them harmonically, so dropping them costs little.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals, as_reals, real_product
+from fastigapw.basis.harmonics import real_harmonics, spherical_bessel
+from fastigapw.basis.modes import Modes
+from fastigapw.basis.radial import RadialSpace
+from fastigapw.basis.sphere import Y00, SpherePatch
+from fastigapw.basis.waves import PlaneWaves
+from fastigapw.kernels.sphere import solve_radial_blocks
+from fastigapw.operators.coupling import HarmonicCoupling
+
+
+class RadialOperator:
+    """The potential-free DG form of each l, which equal spheres share."""
+
+    def __init__(self, radial: RadialSpace) -> None:
+        self.radial = radial
+        area = radial.radius**2
+        self.outer_penalty = (radial.lmax + 1) / (2 * radial.radius)
+        self.penalties = np.empty(radial.lmax + 1)
+        self.traces = np.empty(radial.offsets[-1])
+        self.matrices = []
+        for ell in range(radial.lmax + 1):
+            stiffness = radial.stiffness(ell)
+            values, slopes = radial.values[-1, radial.of(ell)], radial.slopes[-1, radial.of(ell)]
+            # The constant function has no slope, so pinning the surface value leaves the l = 0 constant as it is.
+            pinned = stiffness + (ell == 0) * np.outer(values, values)
+            penalty = max(area * slopes @ np.linalg.solve(pinned, slopes), self.outer_penalty)
+            mixed = 0.5 * np.outer(values, slopes)
+            self.matrices.append(0.5 * stiffness + area * (penalty * np.outer(values, values) - mixed - mixed.T))
+            self.penalties[ell] = penalty
+            self.traces[radial.of(ell)] = area * (0.5 * slopes - penalty * values)
+
+    def spectrum(self, spherical_load: Reals | None) -> tuple[Reals, Reals]:
+        """Energies, and eigenvectors as rows, of each l in a spherical potential."""
+        radial = self.radial
+        energies, modes = np.empty(len(self.traces)), np.zeros((len(self.traces), np.diff(radial.offsets).max()))
+        for ell, matrix in enumerate(self.matrices):
+            own = radial.of(ell)
+            if spherical_load is not None:
+                matrix = matrix + (radial.values[:, own].T * spherical_load) @ radial.values[:, own]
+            energies[own], vectors = np.linalg.eigh(matrix)
+            modes[own, : len(vectors)] = vectors.T
+        return energies, modes
+
+    @cached_property
+    def free_spectrum(self) -> tuple[Reals, Reals]:
+        return self.spectrum(None)
+
+
+@dataclass(frozen=True, eq=False)
+class SphereOperator:
+    patch: SpherePatch
+    radial: RadialOperator
+
+    @cached_property
+    def traces(self) -> Reals:
+        harmonic, function = self.patch.labels
+        traces = np.zeros((len(self.patch.first_radial), self.patch.size))
+        traces[harmonic, np.arange(self.patch.size)] = self.radial.traces[function]
+        return traces
+
+    @property
+    def trace_unknowns(self) -> Indices:
+        return np.arange(self.patch.size)
+
+    def surface_penalty(self, modes: Modes) -> Reals:
+        radius = self.patch.radius
+        return self.radial.outer_penalty * 4 * np.pi * radius**2 * np.sinc(modes.lengths * (radius / np.pi))
+
+    def block(self, load: Reals | None) -> SphereBlock:
+        patch = self.patch
+        matrix = np.zeros((patch.size, patch.size)) if load is None else patch.potential_matrix(load)
+        for start, end, ell in zip(patch.starts, patch.starts[1:], patch.angular.degrees, strict=False):
+            matrix[start:end, start:end] += self.radial.matrices[ell]
+        return SphereBlock(self, matrix, *self.radial.spectrum(None if load is None else Y00 * load[:, 0]))
+
+    def coupling(self, waves: PlaneWaves) -> HarmonicCoupling:
+        patch, ells = self.patch, self.patch.angular.degrees
+        bessel = spherical_bessel(np.sqrt(2 * waves.kinetic) * patch.radius, patch.angular.lmax)
+        phases = 4 * np.pi / np.sqrt(waves.cell.volume) * np.exp(-1j * (waves.vectors @ patch.centre))
+        radial = phases[:, None] * bessel * (-1j) ** np.arange(patch.angular.lmax + 1)
+        moments = waves.from_exponentials(radial)[:, ells] * real_harmonics(waves.vectors, patch.angular.lmax)
+        extra = patch.radius**2 * (self.radial.penalties - self.radial.outer_penalty)[ells]
+        return HarmonicCoupling(np.ascontiguousarray(moments), self.traces, extra)
+
+    def scale_modes(self, modes: Reals, gains: Reals, right_sides: Array) -> Array:
+        block = as_reals(right_sides)
+        result = np.empty(block.shape)
+        gains = np.repeat(gains, block.shape[1] // gains.shape[1], axis=1)
+        solve_radial_blocks(self.patch.starts, self.patch.first_radial, modes, gains, block, result)
+        return result.view(right_sides.dtype)
+
+    def free_solve(self, right_sides: Array, shift: float) -> Array:
+        energies, modes = self.radial.free_spectrum
+        return self.scale_modes(modes, 1 / (energies[:, None] + shift), right_sides)
+
+
+@dataclass(frozen=True, eq=False)
+class SphereBlock:
+    """`energies` and `modes` are the spectrum in the spherical part of the potential."""
+
+    operator: SphereOperator
+    matrix: Reals
+    energies: Reals
+    modes: Reals
+
+    def apply(self, states: Array) -> tuple[Array, Array]:
+        return real_product(self.matrix, states), states
+
+    def matrices(self) -> tuple[Any, Any]:
+        from scipy.sparse import csr_array, eye_array
+
+        return csr_array(self.matrix), eye_array(len(self.matrix), format="csr")
+
+    def solve(self, residuals: Array, energies: Reals, shifts: Reals) -> Array:
+        floor = shifts.min() / 2
+        gains = 1 / np.maximum(np.abs(self.energies[:, None] - energies), floor)
+        return self.operator.scale_modes(self.modes, gains, residuals)
+
+    def trial_states(self, charge: float, count: int) -> Reals:
+        """The lowest states of the isolated sphere, as many as a neutral atom fills and a few more."""
+        patch = self.operator.patch
+        harmonic, function = patch.labels
+        lowest = np.argsort(self.energies[function], kind="stable")[: min(count, int(charge / 2) + 8)]
+        states = np.zeros((patch.size, len(lowest)))
+        for column, unknown in enumerate(lowest):
+            start, end = patch.starts[harmonic[unknown] : harmonic[unknown] + 2]
+            states[start:end, column] = self.modes[function[unknown], : end - start]
+        return states

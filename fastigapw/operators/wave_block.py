@@ -1,0 +1,140 @@
+"""The plane-wave blocks H^a and M^a, whose entries depend on q = G_p - G_q:
+
+M^a = U(q),   H^a = ¼(|k_p|² + |k_q|²) U(q) + W(q) + η δ(q),   W = V_out + σS(q) + (¼ - flux/2)|q|² U(q).
+
+S is the transform of the interface, and the last term vanishes for the paper's flux of ½. The tiny η lifts
+combinations of waves that live almost wholly inside the patches, which rounding would turn into ghost states.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product
+from fastigapw.basis.fft import PrunedTransform, planned
+from fastigapw.basis.modes import FourierGrid
+from fastigapw.basis.waves import PlaneWaves
+from fastigapw.kernels.waves import add_differences, add_differences_real, add_squares, multiply_pair
+from fastigapw.operators.coupling import HarmonicCoupling
+
+_DENSE_WAVES = {2: 400, 3: 1000}  # up to here a matrix product beats four FFTs
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplier:
+    """A function of q, in the two forms that every k-point shares."""
+
+    grid: FourierGrid
+    series: Array
+
+    @cached_property
+    def table(self) -> Array:
+        return self.grid.modes.table(self.series).ravel()
+
+    @cached_property
+    def values(self) -> Reals:
+        """On the grid, with the normalisation of a pair of FFTs."""
+        return self.grid.values(self.series / math.prod(self.grid.shape)).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class WaveOperator:
+    """The part that does not depend on the potential, at one k-point. `free` is W without V_out."""
+
+    waves: PlaneWaves
+    mask: Multiplier
+    free: Multiplier
+    lift: float
+    spheres: Sequence[HarmonicCoupling]
+
+    @property
+    def is_dense(self) -> bool:
+        # Spheres mean many states, and a dense term for each atom in any case.
+        return self.waves.size <= _DENSE_WAVES[self.waves.cell.dimension] + 100 * len(self.spheres)
+
+    def gather(self, multiplier: Multiplier, matrix: Array | None = None) -> Array:
+        """The matrix of a multiplier, added to `matrix` if one is given."""
+        waves = self.waves
+        if matrix is None:
+            matrix = np.zeros((waves.size, waves.size), float if waves.is_real else complex)
+        extent = 2 * self.mask.grid.modes.bounds + 1
+        slots = waves.indices @ np.array([math.prod(extent[s + 1 :]) for s in range(len(extent))])
+        (add_differences_real if waves.is_real else add_differences)(multiplier.table, slots, matrix)
+        return matrix
+
+    def matrices(self) -> tuple[Array, Array]:
+        """Dense H^a without V_out, and M^a."""
+        return self._kept_matrices if self.is_dense else self._build_matrices()
+
+    @cached_property
+    def _kept_matrices(self) -> tuple[Array, Array]:
+        return self._build_matrices()
+
+    def _build_matrices(self) -> tuple[Array, Array]:
+        mass, half = self.gather(self.mask), 0.5 * self.waves.kinetic
+        kinetic = self.gather(self.free, (half[:, None] + half) * mass)
+        kinetic.flat[:: len(half) + 1] += self.lift
+        if self.spheres:
+            factor = np.hstack([sphere.moments * np.sqrt(sphere.extra_penalty) for sphere in self.spheres])
+            kinetic += factor @ factor.conj().T
+        return kinetic, mass
+
+    @cached_property
+    def _slots(self) -> Indices:
+        """Moving every index by one amount changes neither a convolution nor a density, so they go in a corner."""
+        indices = self.waves.indices
+        return np.ravel_multi_index(tuple((indices - indices.min(axis=0)).T), self.mask.grid.shape)
+
+    def _transform(self, copies: int) -> PrunedTransform:
+        grid = self.mask.grid
+        return planned(PrunedTransform, grid.shape, tuple(int(n) + 1 for n in grid.modes.bounds), (copies,))
+
+    def apply_by_fft(self, total: Multiplier, states: Array) -> tuple[Array, Array]:
+        """H^a c and M^a c, where `total` is the whole of W."""
+        packed = np.ascontiguousarray(self.waves.pack(states).T)
+        applied, weighted = np.empty((2, *packed.shape), complex)
+        transform, half = self._transform(2), 0.5 * self.waves.kinetic
+        for column, series in enumerate(packed):
+            transform.to_grid(self._slots, (series, half * series))
+            multiply_pair(total.values, self.mask.values, *transform.flat)
+            first, weighted[column] = transform.from_grid(self._slots)
+            applied[column] = first + half * weighted[column] + self.lift * series
+        result, mass = (self.waves.unpack(block.T, states.shape[1]) for block in (applied, weighted))
+        for sphere in self.spheres:
+            result += sphere.moments @ (sphere.extra_penalty[:, None] * adjoint_product(sphere.moments, states))
+        return result, mass
+
+    def apply_unmasked(self, potential: Multiplier, states: Array) -> Array:
+        """H^a c where there are no patches, in two FFTs."""
+        packed = np.ascontiguousarray(self.waves.pack(states).T)
+        transform = self._transform(1)
+        applied = self.waves.kinetic * packed
+        for column, series in enumerate(packed):
+            transform.to_grid(self._slots, [series])
+            transform.flat[0] *= potential.values
+            applied[column] += transform.from_grid(self._slots)[0]
+        return self.waves.unpack(applied.T, states.shape[1])
+
+    def diagonal(self, total: Multiplier) -> Reals:
+        waves, modes = self.waves, self.mask.grid.modes
+        diagonal = waves.kinetic * self.mask.series[modes.zero].real + total.series[modes.zero].real + self.lift
+        if waves.is_real:
+            doubled = np.ravel_multi_index(
+                tuple((waves.indices - waves.indices[::-1] + modes.bounds).T), tuple(2 * modes.bounds + 1)
+            )
+            diagonal -= waves.kinetic * self.mask.table[doubled].imag + total.table[doubled].imag
+        return diagonal + sum(np.abs(sphere.moments) ** 2 @ sphere.extra_penalty for sphere in self.spheres)
+
+    def density(self, states: Array) -> Reals:
+        """Σ |ψ|² over the columns, on the grid."""
+        transform = self._transform(1)
+        density = np.zeros(transform.flat.shape[1])
+        for series in self.waves.pack(states).T:
+            transform.to_grid(self._slots, [series])
+            add_squares(transform.flat[0], density)
+        return density.reshape(self.mask.grid.shape) / self.waves.cell.volume

@@ -1,0 +1,106 @@
+"""The states of one potential at every k-point."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.errors import InputError
+from fastigapw.operators.discretisation import Discretisation, Potential
+from fastigapw.operators.periodic_splines import space_at
+from fastigapw.operators.space import Space
+from fastigapw.scf.occupations import Occupations, occupy
+from fastigapw.scf.solution import Problem, Start
+from fastigapw.settings import Job
+from fastigapw.solvers.eigenpairs import Eigenpairs
+from fastigapw.solvers.kpoint import KPointSolver
+from fastigapw.solvers.preconditioners import KineticInverse
+from fastigapw.solvers.stability import check_penalty
+
+_EMPTY_STATES = 2
+_EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
+
+
+def first_state_count(job: Job) -> int:
+    if job.solver.states is not None:
+        return job.solver.states
+    return math.ceil(job.model.electrons / 2) + _EMPTY_STATES if job.model.has_electrons else 1
+
+
+class Spectrum:
+    """Keeps each k-point's states and factors from one potential to the next."""
+
+    def __init__(self, problem: Problem, form: Discretisation, start: Start | None) -> None:
+        self.problem = problem
+        self.wanted = first_state_count(problem.job)
+        if start is not None and problem.job.solver.states is None and problem.job.model.has_electrons:
+            self.wanted = max(self.wanted, start.wanted)
+        self.solvers: dict[int, KPointSolver] = {}
+        for number in problem.team.share(len(problem.kpoints.weights)):
+            space = space_at(form, problem.kpoints.cartesian[number])
+            if form.basis.settings.method != "iga" and not space.wave_count:
+                raise InputError(f"basis.cutoff: {form.basis.settings.cutoff:g} leaves a k-point with no plane wave")
+            check_penalty(space)
+            states = space.adopt(*start.states[number]) if start and number in start.states else None
+            self.solvers[number] = KPointSolver(space, problem.job.solver, number, states)
+        self.values = self.errors = np.zeros((len(problem.kpoints.weights), 0))
+        self.occupations: Occupations | None = None
+        self.most_steps = self.applications = 0
+        self.failure: str | None = None
+
+    @property
+    def states(self) -> dict[int, tuple[Space, Array]]:
+        return {k: (solver.space, solver.states) for k, solver in self.solvers.items() if solver.states is not None}
+
+    @property
+    def inverse_at_gamma(self) -> KineticInverse | None:
+        return next((solver.kinetic for solver in self.solvers.values() if not solver.space.kpoint.any()), None)
+
+    @property
+    def filling(self) -> Reals:
+        """Particles in each state, without the k weight. A condensate has one, in its lowest state."""
+        if self.occupations is not None:
+            return self.occupations.filling
+        return np.broadcast_to(np.arange(self.wanted) == 0, self.values.shape).astype(float)
+
+    def solve(self, potential: Potential, goal: float, empty_goal: float) -> None:
+        """Eigenvalues to within `goal`, or `empty_goal` for states that were empty. States are added as needed."""
+        job = self.problem.job
+        while True:
+            goals = np.full((len(self.values), self.wanted), goal)
+            if self.values.shape == goals.shape:
+                goals = np.minimum(goal / np.clip(self.filling, 1e-30, 1) ** 2, max(goal, empty_goal))
+            self._solve(potential, goals)
+            if not job.model.has_electrons:
+                return
+            weights = self.problem.kpoints.weights
+            self.occupations = occupy(self.values, weights, job.model.electrons, job.model.smearing)
+            crowded = self.occupations.filling[:, -_EMPTY_STATES:].max() > _EMPTY
+            if job.solver.states is not None or self.failure or not crowded:
+                return
+            self.wanted += 1 + self.wanted // 8
+
+    def _solve(self, potential: Potential, goals: Reals) -> None:
+        def solve_one(number: int) -> Eigenpairs:
+            return self.solvers[number].solve(potential, goals[number])
+
+        team, wanted = self.problem.team, self.wanted
+        table = np.zeros((len(goals), 2 * wanted + 4))
+        for number, pairs in zip(self.solvers, team.map(solve_one, self.solvers), strict=True):
+            tally = (pairs.iterations, pairs.applications, not pairs.converged, pairs.residuals.max())
+            table[number] = (*pairs.values[:wanted], *pairs.errors, *tally)
+        table = team.total(table)
+        self.values, self.errors = table[:, :wanted], table[:, wanted:-4]
+        steps, applications, failed, residuals = table[:, -4:].T
+        self.most_steps = max(self.most_steps, int(steps.max()))
+        self.applications += int(applications.sum())
+        self.failure = None
+        if failed.any():
+            worst = int(np.argmax(failed * (1 + residuals)))
+            self.failure = (
+                f"the eigensolver stopped after {steps[worst]:.0f} steps with a residual of {residuals[worst]:.1e} "
+                f"at k-point {worst}; raise solver.max_iterations or solver.tolerance"
+                + ("" if self.problem.job.solver.preconditioner == "schur" else ", or use the schur preconditioner")
+            )

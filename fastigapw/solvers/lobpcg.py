@@ -1,0 +1,62 @@
+"""Knyazev's LOBPCG for H x = λ M x, kept stable by holding [X, P] M-orthonormal (Hetmaniuk and Lehoucq).
+
+M is never factorised, so it may be nearly singular. Columns beyond the wanted ones are guards: they are
+improved but need not converge, and they keep a cluster at the edge of the block from being cut.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastigapw.arrays import Array
+from fastigapw.solvers.eigenpairs import Eigenpairs, Pencil, Preconditioner, Target, column_products, rayleigh_ritz
+
+_REFRESH = 25  # steps after which H X and M X are recomputed, as updating them gathers rounding
+_PATIENCE = 4
+
+
+def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: Target) -> Eigenpairs:
+    wanted, count = len(target.goals), start.shape[1]
+    # One array holds the vectors, H times them and M times them, so that one product updates all three.
+    kept = np.stack([start, *pencil(start)])
+    values, coefficients, _ = rayleigh_ritz(*kept)
+    kept = _combine(kept, coefficients)
+    applications, count = count, len(values)
+    history: list[float] = []
+    measures: list[float] = []
+    for step in range(target.max_iterations + 1):
+        residuals = kept[1, :, :count] - kept[2, :, :count] * values
+        corrections = precondition(residuals, values)
+        norms = np.sqrt(column_products(residuals, residuals)[:wanted])
+        errors = np.abs(column_products(residuals, corrections)[:wanted])
+        measure = norms if target.on_residual else errors
+        history.append(float(norms.max()))
+        measures.append(float((measure / target.goals).max()))
+        converged = bool((measure <= np.maximum(target.goals, target.enough)).all())
+        stalled = step >= _PATIENCE and measures[-1] > 0.5 * measures[-1 - _PATIENCE]
+        if measures[-1] <= 1 or (converged and stalled) or step == target.max_iterations:
+            break
+
+        active = np.ones(count, bool)
+        active[:wanted] = measure > target.goals
+        fresh = corrections[:, active]
+        fresh -= kept[0] @ (fresh.conj().T @ kept[2]).conj().T
+        trial = np.empty((3, len(fresh), kept.shape[2] + fresh.shape[1]), kept.dtype)
+        trial[:, :, : kept.shape[2]] = kept
+        trial[0, :, kept.shape[2] :] = fresh
+        trial[1, :, kept.shape[2] :], trial[2, :, kept.shape[2] :] = pencil(np.ascontiguousarray(fresh))
+        applications += fresh.shape[1]
+        if step % _REFRESH == _REFRESH - 1:
+            trial[1], trial[2] = pencil(trial[0])
+            applications += trial.shape[2]
+        ritz, coefficients, gram = rayleigh_ritz(*trial)
+        values, rest = ritz[:count], coefficients[:, count:]
+        # The part of the old X that the new X lacks spans the next search directions.
+        directions = rest @ np.linalg.qr(rest.conj().T @ gram[:, :count][:, active])[0]
+        kept = _combine(trial, np.hstack([coefficients[:, :count], directions]))
+    vectors = np.ascontiguousarray(kept[0, :, :count])
+    return Eigenpairs(values, vectors, norms, errors, converged, step, applications, history)
+
+
+def _combine(blocks: Array, coefficients: Array) -> Array:
+    return (blocks.reshape(-1, blocks.shape[2]) @ coefficients).reshape(3, blocks.shape[1], -1)

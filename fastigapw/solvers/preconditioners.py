@@ -1,0 +1,135 @@
+"""Preconditioners: `schur`, which is each method's natural one, and the paper's trace block, Jacobi and none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.basis.basis import chosen
+from fastigapw.errors import InputError
+from fastigapw.operators.discretisation import Potential
+from fastigapw.operators.periodic_splines import PeriodicSplineSpace
+from fastigapw.operators.space import Hamiltonian, HybridHamiltonian, HybridSpace, Space
+from fastigapw.solvers.eigenpairs import Preconditioner
+from fastigapw.solvers.schur import DenseInverse, LowRankInverse, invert_complement
+
+LARGEST_TRACE_BLOCK = 15_000
+
+
+class KineticInverse:
+    """About (H - λM)⁻¹ on one space, for any potential. The costly factor has no potential in it and is made once."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self._factor: DenseInverse | LowRankInverse | None = None
+        self.least_shift = max(0.15, 0.25 * (2 * np.pi / space.basis.model.cell.length) ** 2)
+
+    def shifts(self, potential: Potential, energies: Reals) -> Reals:
+        """A state's kinetic energy is about its depth below the potential outside, or its height above it."""
+        depths = potential.level - energies
+        return self.least_shift + np.maximum(depths, -0.5 * depths)
+
+    @cached_property
+    def _patch_scale(self) -> float:
+        """The kinetic energy of a function that varies over one patch."""
+        return 0.5 * (3 / min(chosen(self.space.basis.settings.half_width))) ** 2
+
+    def factor(self, space: HybridSpace, shifts: Reals) -> DenseInverse | LowRankInverse:
+        if self._factor is None:
+            typical = float(np.exp(np.log(np.minimum(shifts, self._patch_scale + self.least_shift)).mean()))
+            self._factor = invert_complement(space, typical)
+        return self._factor
+
+    def extend(self, space: HybridSpace, potential: Potential, waves: Array, energies: Reals) -> Array:
+        """Continue functions from Ω_out into the patches with little energy."""
+        shifts = self.shifts(potential, energies)
+        pairs = zip(potential.blocks, space.couplings, strict=True)
+        return np.concatenate([waves, *(-block.solve(own.to_patch(waves), energies, shifts) for block, own in pairs)])
+
+    def __call__(self, potential: Potential, residuals: Array, energies: Reals) -> Array:
+        space, shifts = self.space, self.shifts(potential, energies)
+        if isinstance(space, PeriodicSplineSpace):
+            return space.inverse.solve(residuals, shifts)
+        if not isinstance(space, HybridSpace):
+            raise TypeError(f"no kinetic inverse for {type(space).__name__}")
+        if not space.slices:
+            return residuals / (space.waves.kinetic[:, None] + shifts)
+        outside = residuals[: space.wave_count].copy()
+        inside = []
+        for block, coupling, rows in zip(potential.blocks, space.couplings, space.slices, strict=True):
+            inside.append(block.solve(residuals[rows], energies, shifts))
+            outside -= coupling.to_waves(inside[-1])
+        factor = self.factor(space, shifts)
+        damping = (factor.shift + self._patch_scale) / (np.maximum(shifts, factor.shift) + self._patch_scale)
+        corrections = self.extend(space, potential, factor(outside) * damping, energies)
+        for rows, own in zip(space.slices, inside, strict=True):
+            corrections[rows] += own
+        return corrections
+
+
+def jacobi(hamiltonian: Hamiltonian) -> Preconditioner:
+    diagonal = np.abs(hamiltonian.diagonal())
+    diagonal = np.maximum(diagonal, 1e-14 * diagonal.max())[:, None]
+    return lambda residuals, _: residuals / diagonal
+
+
+def trace_block(hamiltonian: Hamiltonian) -> Preconditioner:
+    """The paper's TB-DG at τ = 0: Cholesky on the unknowns that the penalty touches, and the diagonal on the rest."""
+    from scipy.linalg import cho_factor, cho_solve
+
+    scale = jacobi(hamiltonian)
+    if not isinstance(hamiltonian, HybridHamiltonian):
+        return scale
+    space = hamiltonian.space
+    traces = [operator.trace_unknowns for operator in space.discretisation.patch_operators]
+    rows = np.concatenate([np.arange(space.wave_count), *(r.start + t for r, t in zip(space.slices, traces, strict=True))])
+    if len(rows) > LARGEST_TRACE_BLOCK:
+        raise InputError(
+            f"solver.preconditioner: the trace block would be a dense matrix of order {len(rows)}, "
+            f"above the limit of {LARGEST_TRACE_BLOCK}; use schur"
+        )
+    block = np.zeros((len(rows), len(rows)), space.dtype)
+    end = space.wave_count
+    block[:end, :end] = hamiltonian.wave_matrices[0]
+    for patch, coupling, own in zip(hamiltonian.potential.blocks, space.couplings, traces, strict=True):
+        start, end = end, end + len(own)
+        block[: space.wave_count, start:end] = coupling.matrix(own)
+        block[start:end, start:end] = patch.matrices()[0][own][:, own].toarray()
+
+    def factorise(delta: float) -> tuple[Array, bool]:
+        shifted = block.copy(order="F")
+        shifted.flat[:: len(rows) + 1] += delta
+        factor: tuple[Array, bool] = cho_factor(shifted, overwrite_a=True, check_finite=False)
+        return factor
+
+    delta = 0.0
+    while True:
+        try:
+            factor = factorise(delta)
+            break
+        except np.linalg.LinAlgError:
+            delta = max(4 * delta, 1 / 16)
+    if delta:  # the least δ that works would leave the block nearly singular
+        factor = factorise(2 * delta)
+
+    def apply(residuals: Array, energies: Reals) -> Array:
+        corrections = scale(residuals, energies)
+        corrections[rows] = cho_solve(factor, residuals[rows], check_finite=False)
+        return corrections
+
+    return apply
+
+
+def make_preconditioner(name: str, hamiltonian: Hamiltonian, kinetic: KineticInverse | None = None) -> Preconditioner:
+    if name == "schur":
+        inverse, potential = kinetic or KineticInverse(hamiltonian.space), hamiltonian.potential
+        return lambda residuals, energies: inverse(potential, residuals, energies)
+    builders: dict[str, Callable[[Hamiltonian], Preconditioner]] = {
+        "trace-block": trace_block,
+        "jacobi": jacobi,
+        "none": lambda _: lambda residuals, _: residuals.copy(),
+    }
+    return builders[name](hamiltonian)

@@ -1,0 +1,153 @@
+"""The inverse of the shifted, potential-free DG operator [[A, C], [C†, B]], by block elimination.
+
+B is inverted in each patch. The Schur complement S = A - C B⁻¹ C† on the waves is the kinetic diagonal D, changed
+only for the few combinations of waves that feel the patches. So with many waves it is kept as
+D^½ (1 + Q T Q†) D^½, with Q found by block Lanczos.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals, adjoint_product
+from fastigapw.basis.basis import Basis, chosen
+from fastigapw.operators.coupling import HarmonicCoupling
+from fastigapw.operators.space import HybridSpace
+
+_CHUNK_ENTRIES = 4_000_000
+_NEGLIGIBLE = 2e-3  # the part of S, relative to D, that the low-rank form may leave out
+
+
+@dataclass(frozen=True, eq=False)
+class DenseInverse:
+    shift: float
+    matrix: Array
+
+    def __call__(self, block: Array) -> Array:
+        return self.matrix @ block
+
+
+@dataclass(frozen=True, eq=False)
+class LowRankInverse:
+    """Woodbury's formula. `lowest` is the least Ritz value of D^-½ S D^-½."""
+
+    shift: float
+    scale: Reals
+    vectors: Array
+    gains: Reals
+    lowest: float
+
+    def __call__(self, block: Array) -> Array:
+        scaled = self.scale * block
+        return self.scale * (scaled + self.vectors @ (self.gains * adjoint_product(self.vectors, scaled)))
+
+
+def expected_rank(basis: Basis) -> int:
+    """The waves that fit in the patches, and the transition layer round them."""
+    dimension = basis.model.cell.dimension
+    reach = basis.wave_radius * np.array(chosen(basis.settings.half_width)) * (1 if basis.spheres else 1.2)
+    return int(((reach + 4.5) ** dimension).sum() * (0.3 if dimension == 2 else 0.11))
+
+
+def is_dense(space: HybridSpace) -> bool:
+    return space.wave_operator.is_dense or space.wave_count <= 2.5 * expected_rank(space.basis)
+
+
+def complement(space: HybridSpace, shift: float) -> Callable[[Array], Array]:
+    """The action of S."""
+    free = space.hamiltonian(space.discretisation.no_potential)
+
+    def apply(block: Array) -> Array:
+        kinetic, mass = free.apply_waves(block)
+        result = kinetic + shift * mass
+        _condense(space, shift, block, result)
+        return result
+
+    return apply
+
+
+def _condense(space: HybridSpace, shift: float, block: Array, result: Array) -> None:
+    for operator, coupling, patch in zip(
+        space.discretisation.patch_operators, space.couplings, space.basis.patches, strict=True
+    ):
+        step = max(2, _CHUNK_ENTRIES // patch.size)
+        for start in range(0, block.shape[1], step):
+            inside = operator.free_solve(coupling.to_patch(block[:, start : start + step]), shift)
+            result[:, start : start + step] -= coupling.to_waves(inside)
+
+
+def dense_complement(space: HybridSpace, shift: float) -> Array:
+    kinetic, mass = space.wave_operator.matrices()
+    matrix = kinetic + shift * mass
+    spheres = [coupling for coupling in space.couplings if isinstance(coupling, HarmonicCoupling)]
+    if spheres:
+        # Each harmonic is eliminated on its own.
+        pairs = zip(space.discretisation.patch_operators, spheres, strict=True)
+        responses = [own.traces @ operator.free_solve(own.traces.sum(axis=0)[:, None], shift) for operator, own in pairs]
+        factor = np.hstack([own.moments * np.sqrt(r[:, 0]) for own, r in zip(spheres, responses, strict=True)])
+        matrix -= factor @ factor.conj().T
+    else:
+        _condense(space, shift, np.eye(len(matrix), dtype=space.dtype), matrix)
+    return matrix
+
+
+def invert_complement(space: HybridSpace, shift: float) -> DenseInverse | LowRankInverse:
+    if not is_dense(space):
+        return low_rank_inverse(space, shift)
+    matrix, diagonal = dense_complement(space, shift), space.waves.kinetic + shift
+    floor = 1e-13
+    while True:
+        try:
+            factor = np.linalg.cholesky(matrix + np.diag(floor * diagonal))
+            break
+        except np.linalg.LinAlgError:
+            floor *= 30
+    inverse = _invert_lower(factor)
+    return DenseInverse(shift, inverse.conj().T @ inverse)
+
+
+def _invert_lower(factor: Array) -> Array:
+    """By halves, in matrix products: SciPy's triangular routines would hold the interpreter's lock."""
+    if len(factor) <= 48:
+        return np.linalg.inv(factor)
+    half = len(factor) // 2
+    inverse = np.zeros_like(factor)
+    inverse[:half, :half], inverse[half:, half:] = _invert_lower(factor[:half, :half]), _invert_lower(factor[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ (factor[half:, :half] @ inverse[:half, :half])
+    return inverse
+
+
+def low_rank_inverse(space: HybridSpace, shift: float) -> LowRankInverse:
+    size, apply = space.wave_count, complement(space, shift)
+    scale = 1 / np.sqrt(space.waves.kinetic + shift)[:, None]
+    width = 2 * max(4, expected_rank(space.basis) // 16)
+    random = np.random.default_rng(0)
+
+    def change(block: Array) -> Array:
+        return scale * apply(scale * block) - block
+
+    basis = np.zeros((size, 0), space.dtype)
+    rows: list[Array] = []
+    fresh = change(random.standard_normal((size, width)).astype(space.dtype))
+    while True:
+        weights, directions = np.linalg.eigh(fresh.conj().T @ fresh)
+        keep = weights > _NEGLIGIBLE**2
+        if not keep.any() or basis.shape[1] + keep.sum() > size:
+            break
+        block = fresh @ (directions[:, keep] / np.sqrt(weights[keep]))
+        block -= basis @ adjoint_product(basis, block)
+        block = block @ np.linalg.inv(np.linalg.cholesky(block.conj().T @ block)).conj().T
+        basis = np.hstack([basis, block])
+        fresh = change(block)
+        overlaps = adjoint_product(basis, fresh)
+        rows.append(overlaps.conj().T)
+        fresh -= basis @ overlaps
+    rank = basis.shape[1]
+    lower = np.vstack([np.zeros((0, rank)), *(np.pad(row, ((0, 0), (0, rank - row.shape[1]))) for row in rows)])
+    changes, vectors = np.linalg.eigh(lower)
+    keep = np.abs(changes) > 0.05
+    gains = 1 / np.maximum(1 + changes[keep], _NEGLIGIBLE**2) - 1
+    return LowRankInverse(shift, scale, basis @ vectors[:, keep], gains[:, None], 1 + changes.min(initial=0.0))
