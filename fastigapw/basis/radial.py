@@ -27,7 +27,7 @@ class RadialSpace:
         self._splines = []
         for ell in range(lmax + 1):
             kept = inner[inner >= inner[:1].sum() * (ell * (ell + 1) / 2) ** 1.25 * 0.999]
-            own_degree = max(degree - ell // 2, (degree + 1) // 2)
+            own_degree = max(degree - ell // 2, (degree + 1) // 2, min(ell + 1, 3))
             self._splines.append(Splines.clamped(np.concatenate([[0.0], kept, [radius]]), own_degree))
         order = max(splines.degree + ell for ell, splines in enumerate(self._splines)) + 2
         self.rule = GaussRule(self._splines[0].breaks, order)

@@ -84,7 +84,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "elements": Key(one_or_list_of(whole(1, MAX_ELEMENTS), MAX_ATOMS), methods=_SPLINES),
         "half_width": Key(one_or_list_of(positive(1e6), MAX_ATOMS), methods=_HYBRID),
         "penalty": Key(positive(1e12), methods=_HYBRID),
-        "layers": Key(one_or_list_of(whole(0, 40), MAX_ATOMS), methods=_HYBRID),
+        "layers": Key(one_or_list_of(whole(0, 100), MAX_ATOMS), methods=_HYBRID),
         "grading": Key(real(0, 1, exclusive=True), methods=_HYBRID),
         "knots": Key(list_of(real(0, 1, exclusive=True), MAX_ELEMENTS), methods=_HYBRID),
         "centres": Key(list_of(_POINT, MAX_ATOMS), methods=_HYBRID),

@@ -22,7 +22,10 @@ from fastigapw.basis.waves import PlaneWaves
 from fastigapw.kernels.waves import add_differences, add_differences_real, add_squares, multiply_pair
 from fastigapw.operators.coupling import HarmonicCoupling
 
-_DENSE_WAVES = {2: 400, 3: 1000}  # up to here a matrix product beats four FFTs
+
+def dense_limit(dimension: int, spheres: int) -> int:
+    """Up to this many waves a matrix product beats four FFTs. Each sphere adds a dense term in any case."""
+    return (400 if dimension == 2 else 1000) + 100 * spheres
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,7 @@ class WaveOperator:
 
     @property
     def is_dense(self) -> bool:
-        # Spheres mean many states, and a dense term for each atom in any case.
-        return self.waves.size <= _DENSE_WAVES[self.waves.cell.dimension] + 100 * len(self.spheres)
+        return self.waves.size <= dense_limit(self.waves.cell.dimension, len(self.spheres))
 
     def gather(self, multiplier: Multiplier, matrix: Array | None = None) -> Array:
         """The matrix of a multiplier, added to `matrix` if one is given."""

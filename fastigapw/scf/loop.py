@@ -27,6 +27,7 @@ Observer = Callable[[Solution], None]
 
 _log = logging.getLogger("fastigapw")
 _DEPTH = 12
+_LOOSE = 1e-4  # the error allowed to empty states until they are reported
 _PATIENCE = 25  # steps without a new least residual
 _SOLVER_SAFETY = 3.0  # r†P⁻¹r is below the error where the next level is close
 
@@ -44,8 +45,8 @@ def solve_at_fixed_density(problem: Problem, settings: BasisSettings, start: Sta
     """One eigensolve in the potential of the start's density, to `slack` times the basis's precision."""
     with problem.stopwatch.stage("setup"):
         iteration = _Iteration(problem, settings, start)
-    goal = slack * iteration.form.basis.precision
-    iteration.step(goal, iteration.form.basis.precision)
+    precision = iteration.form.basis.precision
+    iteration.step(slack * precision, _LOOSE if start and start.is_close else precision)
     return iteration.solution(iteration.spectrum.failure)
 
 
@@ -98,6 +99,7 @@ class _Iteration:
             self.form,
             self.problem.kpoints,
             spectrum.states,
+            spectrum.unknowns,
             spectrum.values,
             self.density,
             spectrum.occupations,
@@ -115,6 +117,13 @@ class _Iteration:
         if self.model.kind == "kohn-sham":
             return 30 * residual**2 / len(self.model.charges)
         return residual * (max(abs(self.model.coupling) * size, 0.3) if self.model.kind == "gross-pitaevskii" else 1.0)
+
+    def _default_tolerance(self, size: float) -> float:
+        precision = self.form.basis.precision
+        if self.model.kind != "kohn-sham":
+            return precision / self._residual_error(1.0, size)
+        # The eigenvalues are of first order in the residual, and should be as good as the energy.
+        return min(30 * precision, math.sqrt(precision / 30)) * math.sqrt(len(self.model.charges))
 
     def _mixer(self) -> Mixer:
         settings = self.problem.job.scf
@@ -136,7 +145,7 @@ class _Iteration:
         goal, least, least_step = 1e-2 * precision if self.is_warm else 1e-5, math.inf, 0
         while True:
             assert self.density is not None
-            self.step(goal, max(goal, 1e-3))
+            self.step(goal, max(goal, _LOOSE))
             with problem.stopwatch.stage("density"):
                 occupied = [(*pair, weights[k] * spectrum.filling[k]) for k, pair in spectrum.states.items()]
                 output = density_of(basis, occupied, problem.team)
@@ -153,7 +162,7 @@ class _Iteration:
             if settings.tolerance is not None:
                 is_settled = change <= settings.tolerance
             else:
-                is_settled = self.scf_error <= precision or change <= 1e-11 * size
+                is_settled = change <= max(self._default_tolerance(size), 1e-11 * size)
             # Loose eigensolves can leave the states, and so the density, unchanged.
             needed = (0.1 * max(change, settings.tolerance or 0.0)) ** 2 / particle_count(basis)
             is_settled = is_settled and (goal <= max(100 * needed, 1e-20) or problem.job.solver.tolerance is not None)

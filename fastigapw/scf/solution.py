@@ -30,12 +30,15 @@ class Start:
     """An earlier density and states, on a basis with the same method and kind of patch.
 
     `states` maps the number of one of the new problem's k-points to states at that point; any may be missing.
+    `filling` is the particles in each state, if the k-points are the same. `is_close` promises that the states are
+    the right ones already, so that they need no guards.
     """
 
     basis: Basis
     density: Reals | None
     states: Mapping[int, tuple[Space, Array]]
-    wanted: int = 0
+    filling: Reals | None = None
+    is_close: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class Solution:
     """The states of the potential of `density`, which is None for a linear model.
 
     `states` holds this process's k-points, each with a few unconverged guard columns after the wanted ones.
+    `unknowns` counts the waves and all functions at the first k-point.
     `failure` says why the solution is not converged, or is None. `solver_error` is what the solvers' tolerances
     leave in the eigenvalues, or in the energy per atom for Kohn-Sham.
     """
@@ -50,6 +54,7 @@ class Solution:
     discretisation: Discretisation
     kpoints: KPoints
     states: Mapping[int, tuple[Space, Array]]
+    unknowns: tuple[int, int]
     eigenvalues: Reals
     density: Reals | None
     occupations: Occupations | None
@@ -66,4 +71,4 @@ class Solution:
         return self.discretisation.basis
 
     def as_start(self) -> Start:
-        return Start(self.basis, self.density, self.states, self.eigenvalues.shape[1])
+        return Start(self.basis, self.density, self.states, self.occupations.filling if self.occupations else None)

@@ -35,8 +35,9 @@ class Spectrum:
     def __init__(self, problem: Problem, form: Discretisation, start: Start | None) -> None:
         self.problem = problem
         self.wanted = first_state_count(problem.job)
-        if start is not None and problem.job.solver.states is None and problem.job.model.has_electrons:
-            self.wanted = max(self.wanted, start.wanted)
+        self._last_filling = start.filling if start else None
+        if self._last_filling is not None and problem.job.solver.states is None:
+            self.wanted = max(self.wanted, self._last_filling.shape[1])
         self.solvers: dict[int, KPointSolver] = {}
         for number in problem.team.share(len(problem.kpoints.weights)):
             space = space_at(form, problem.kpoints.cartesian[number])
@@ -44,9 +45,13 @@ class Spectrum:
                 raise InputError(f"basis.cutoff: {form.basis.settings.cutoff:g} leaves a k-point with no plane wave")
             check_penalty(space)
             states = space.adopt(*start.states[number]) if start and number in start.states else None
-            self.solvers[number] = KPointSolver(space, problem.job.solver, number, states)
+            self.solvers[number] = KPointSolver(space, problem.job.solver, number, states, not (start and start.is_close))
         self.values = self.errors = np.zeros((len(problem.kpoints.weights), 0))
         self.occupations: Occupations | None = None
+        self.unknowns = (0, 0)
+        if 0 in self.solvers:
+            self.unknowns = self.solvers[0].space.wave_count, self.solvers[0].space.size
+        self.unknowns = problem.team.agree(self.unknowns)
         self.most_steps = self.applications = 0
         self.failure: str | None = None
 
@@ -70,13 +75,15 @@ class Spectrum:
         job = self.problem.job
         while True:
             goals = np.full((len(self.values), self.wanted), goal)
-            if self.values.shape == goals.shape:
-                goals = np.minimum(goal / np.clip(self.filling, 1e-30, 1) ** 2, max(goal, empty_goal))
+            if self._last_filling is not None and self._last_filling.shape == goals.shape:
+                goals = np.minimum(goal / np.clip(self._last_filling, 1e-30, 1) ** 2, max(goal, empty_goal))
             self._solve(potential, goals)
             if not job.model.has_electrons:
+                self._last_filling = self.filling
                 return
             weights = self.problem.kpoints.weights
             self.occupations = occupy(self.values, weights, job.model.electrons, job.model.smearing)
+            self._last_filling = self.filling
             crowded = self.occupations.filling[:, -_EMPTY_STATES:].max() > _EMPTY
             if job.solver.states is not None or self.failure or not crowded:
                 return

@@ -26,8 +26,9 @@ def guard_count(wanted: int) -> int:
 class KPointSolver:
     """`states` start the next solve. `seed` makes the run the same whichever thread or rank has this k-point."""
 
-    def __init__(self, space: Space, settings: SolverSettings, seed: int, states: Array | None = None) -> None:
+    def __init__(self, space: Space, settings: SolverSettings, seed: int, states: Array | None, guarded: bool) -> None:
         self.space, self.settings, self.seed, self.states = space, settings, seed, states
+        self.guarded = guarded
         self.kinetic = KineticInverse(space)
 
     def solve(self, potential: Potential, goals: Reals) -> Eigenpairs:
@@ -36,7 +37,7 @@ class KPointSolver:
         if wanted > space.size:
             raise InputError(f"solver.states: {wanted} states are needed, but the basis has only {space.size} unknowns")
         hamiltonian = space.hamiltonian(potential)
-        count = min(wanted + guard_count(wanted), space.size)
+        count = min(wanted + self.guarded * guard_count(wanted), space.size)
         if self.states is None or self.states.shape[1] < count:
             self.states = self._start(hamiltonian, count)
         if self.states.shape[1] < wanted:

@@ -13,10 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, adjoint_product
-from fastigapw.basis.basis import Basis, chosen
+from fastigapw.basis.basis import chosen, wave_radius
+from fastigapw.model.model import Model
+from fastigapw.settings import BasisSettings
 from fastigapw.operators.coupling import HarmonicCoupling
 from fastigapw.operators.space import HybridSpace
 
+DENSE_RANK_RATIO = 2.5  # with fewer waves than this times the rank, a dense factor is cheaper
 _CHUNK_ENTRIES = 4_000_000
 _NEGLIGIBLE = 2e-3  # the part of S, relative to D, that the low-rank form may leave out
 
@@ -45,15 +48,16 @@ class LowRankInverse:
         return self.scale * (scaled + self.vectors @ (self.gains * adjoint_product(self.vectors, scaled)))
 
 
-def expected_rank(basis: Basis) -> int:
+def expected_rank(model: Model, settings: BasisSettings) -> int:
     """The waves that fit in the patches, and the transition layer round them."""
-    dimension = basis.model.cell.dimension
-    reach = basis.wave_radius * np.array(chosen(basis.settings.half_width)) * (1 if basis.spheres else 1.2)
+    dimension, widths = model.cell.dimension, np.array(settings.half_width)
+    reach = wave_radius(model, chosen(settings.cutoff)) * widths * (1 if settings.patch == "sphere" else 1.2)
     return int(((reach + 4.5) ** dimension).sum() * (0.3 if dimension == 2 else 0.11))
 
 
 def is_dense(space: HybridSpace) -> bool:
-    return space.wave_operator.is_dense or space.wave_count <= 2.5 * expected_rank(space.basis)
+    rank = expected_rank(space.basis.model, space.basis.settings)
+    return space.wave_operator.is_dense or space.wave_count <= DENSE_RANK_RATIO * rank
 
 
 def complement(space: HybridSpace, shift: float) -> Callable[[Array], Array]:
@@ -123,7 +127,7 @@ def _invert_lower(factor: Array) -> Array:
 def low_rank_inverse(space: HybridSpace, shift: float) -> LowRankInverse:
     size, apply = space.wave_count, complement(space, shift)
     scale = 1 / np.sqrt(space.waves.kinetic + shift)[:, None]
-    width = 2 * max(4, expected_rank(space.basis) // 16)
+    width = 2 * max(4, expected_rank(space.basis.model, space.basis.settings) // 16)
     random = np.random.default_rng(0)
 
     def change(block: Array) -> Array:

@@ -1,0 +1,103 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastigapw.analysis.fields import density_at, potential_at, states_at
+from fastigapw.arrays import Array, Reals
+from fastigapw.errors import InputError
+from fastigapw.refinement import Outcome
+from fastigapw.settings import BasisSettings, Job
+
+
+class Result:
+    """Everything is in hartree and bohr. `to_dict` gives the numbers as plain data."""
+
+    def __init__(self, job: Job, outcome: Outcome, timings: dict[str, float]) -> None:
+        self._job, self._outcome, self._solution = job, outcome, outcome.solution
+        solution, occupations = outcome.solution, outcome.solution.occupations
+        self.eigenvalues: Reals = solution.eigenvalues[None].copy()
+        self.kpoints: Reals = solution.kpoints.fractional.copy()
+        self.weights: Reals = solution.kpoints.weights.copy()
+        self.energy: float | None = solution.energy
+        self.error_estimate: float | None = outcome.estimate.total if outcome.estimate else None
+        self.converged: bool = outcome.failure is None
+        self.occupations: Reals | None = occupations.filling[None].copy() if occupations else None
+        self.fermi_level: float | None = occupations.fermi_level if occupations else None
+        self.band_gap: float | None = occupations.band_gap if occupations else None
+        self.basis: dict[str, Any] = basis_table(solution.basis.settings)
+        self.timings: dict[str, float] = timings
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(converged={self.converged}, energy={self.energy}, error_estimate={self.error_estimate}, "
+            f"eigenvalues of shape {self.eigenvalues.shape})"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `fastigapw run --json` prints."""
+        outcome, solution, estimate = self._outcome, self._solution, self._outcome.estimate
+        waves, total = solution.unknowns
+        table = {
+            "eigenvalues": self.eigenvalues.tolist(),
+            "kpoints": self.kpoints.tolist(),
+            "weights": self.weights.tolist(),
+            "energy": self.energy,
+            "energy_parts": solution.energy_parts,
+            "fermi_level": self.fermi_level,
+            "occupations": None if self.occupations is None else self.occupations.tolist(),
+            "band_gap": self.band_gap,
+            "error_estimate": self.error_estimate,
+            "error_parts": estimate and {"patches": estimate.patches, "plane_waves": estimate.plane_waves},
+            "converged": self.converged,
+            "unknowns": {"plane_waves": waves, "patches": total - waves, "total": total},
+            "iterations": {"eigensolver": outcome.eigensolver_steps, "scf": len(outcome.history)},
+            "history": outcome.history,
+            "basis": self.basis,
+            "timings": self.timings,
+        }
+        return copy.deepcopy(table)
+
+    def states(self, points: ArrayLike, kpoint: int = 0) -> Array:
+        """The normalised Bloch functions of one k-point at Cartesian `points`, with the state on a new last axis."""
+        flat, shape = self._points(points)
+        if not 0 <= kpoint < len(self.weights):
+            raise InputError(f"kpoint: must be from 0 to {len(self.weights) - 1}, not {kpoint}")
+        return states_at(self._solution, flat, kpoint).reshape(*shape, self.eigenvalues.shape[2])
+
+    def density(self, points: ArrayLike) -> Reals:
+        """The density at Cartesian `points`. For a linear model it is that of the lowest state."""
+        flat, shape = self._points(points)
+        return density_at(self._solution, flat).reshape(shape)
+
+    def potential(self, points: ArrayLike, part: str = "total") -> Reals:
+        """The potential at Cartesian `points`: "total", "external", or one of the model's energy terms."""
+        flat, shape = self._points(points)
+        return potential_at(self._solution, flat, part).reshape(shape)
+
+    def _points(self, points: ArrayLike) -> tuple[Reals, tuple[int, ...]]:
+        array, dimension = np.asarray(points, float), self._job.model.cell.dimension
+        if array.shape[-1:] != (dimension,) or not np.isfinite(array).all():
+            raise InputError(f"points: must be finite, with {dimension} coordinates on the last axis of the array")
+        return array.reshape(-1, dimension), array.shape[:-1]
+
+
+def basis_table(settings: BasisSettings) -> dict[str, Any]:
+    """The `[basis]` table that fixes this basis. A list whose entries are all the same becomes one number."""
+    table: dict[str, Any] = {}
+    for key, value in dataclasses.asdict(settings).items():
+        if value is None or key in ("tolerance", "estimate") or (key, value) == ("extension", "erf"):
+            continue
+        if key in ("elements", "half_width", "layers") and len(set(value)) <= 1:
+            table.update({key: value[0]} if value else {})
+        else:
+            table[key] = np.array(value).tolist() if isinstance(value, tuple) else value
+    if not any(settings.layers or ()) and settings.patch == "box":
+        table = {key: value for key, value in table.items() if key not in ("layers", "grading")}
+    return table
