@@ -1,8 +1,4 @@
-"""The `fastigapw` command. Results go to stdout, and everything else to stderr.
-
-A subcommand is a function in `_COMMANDS` that declares its arguments and its handler. Handlers import
-what they need themselves, so that `--help` starts at once.
-"""
+"""The `fastigapw` command. Results go to stdout, and everything else to stderr."""
 
 from __future__ import annotations
 
@@ -14,16 +10,14 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import fastigapw
+from fastigapw.commands import paper, properties, solve
+from fastigapw.commands.common import BAD_INPUT, NOT_CONVERGED
 from fastigapw.errors import ConvergenceError, InputError, InputWarning
 from fastigapw.io.problems import one_line
 
-if TYPE_CHECKING:
-    Commands = argparse._SubParsersAction[argparse.ArgumentParser]
-
-DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
@@ -76,13 +70,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastigapw {fastigapw.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for declare in _COMMANDS:
-        declare(commands)
+    for module in (solve, properties, paper):
+        module.declare(commands)
     return parser
-
-
-def _command(commands: Commands, name: str, summary: str) -> argparse.ArgumentParser:
-    return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
 
 def _say(level: str, message: object) -> None:
@@ -104,56 +94,3 @@ def _reporting() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-def _add_input_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT.toml", help="the input file; `fastigapw example` prints some")
-    parser.add_argument(
-        "--set",
-        dest="overrides",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override one key, such as basis.cutoff=30; may be repeated",
-    )
-
-
-def _declare_run(commands: Commands) -> None:
-    parser = _command(commands, "run", "solve an input")
-    _add_input_arguments(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
-    parser.set_defaults(handler=_run)
-
-
-def _run(arguments: argparse.Namespace) -> int:
-    from fastigapw.io.summary import as_json, as_text
-
-    render = as_json if arguments.json else as_text
-    try:
-        with contextlib.redirect_stdout(sys.stderr):  # a library that prints must not spoil the JSON
-            result = fastigapw.run(arguments.input, overrides=arguments.overrides)
-    except ConvergenceError as error:
-        print(render(error.result.to_dict()), flush=True)
-        raise
-    print(render(result.to_dict()))
-    return DONE
-
-
-def _declare_example(commands: Commands) -> None:
-    parser = _command(commands, "example", "list the shipped inputs, or print one")
-    parser.add_argument("name", metavar="NAME", nargs="?", help="the input to print")
-    parser.set_defaults(handler=_example)
-
-
-def _example(arguments: argparse.Namespace) -> int:
-    from fastigapw.io.examples import example_names, example_text
-
-    if arguments.name is not None:
-        print(example_text(arguments.name), end="")
-        return DONE
-    for name in example_names():
-        print(f"{name:<16}", example_text(name).partition("\n")[0].removeprefix("# "))
-    return DONE
-
-
-_COMMANDS = (_declare_run, _declare_example)

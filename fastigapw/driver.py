@@ -37,7 +37,9 @@ def run(source: Source, *, overrides: Iterable[str] = (), potential: SmoothPoten
     return run_job(load_job(source, overrides, potential))
 
 
-def run_job(job: Job, start: Start | None = None, observer: Observer | None = None, threads: int | None = None) -> Result:
+def run_job(
+    job: Job, start: Start | None = None, observer: Observer | None = None, threads: int | None = None
+) -> Result:
     stopwatch = Stopwatch()
     if job.solver.name == "primme":
         import_primme()
@@ -45,7 +47,10 @@ def run_job(job: Job, start: Start | None = None, observer: Observer | None = No
         kpoints = kpoints_of(job)
         plan = plan_basis(job, len(kpoints.weights), threads or default_threads())
     with working_team(threads, len(kpoints.weights), plan.expected_bytes > _LARGE_BYTES) as team:
-        outcome = solve_to_tolerance(Problem(job, kpoints, Discretiser(job.model), team, stopwatch), plan, start, observer)
+        outcome = solve_to_tolerance(
+            Problem(job, kpoints, Discretiser(job.model), team, stopwatch), plan, start, observer
+        )
+    outcome.solution.release()
     result = Result(job, outcome, stopwatch.report())
     if outcome.failure:
         raise ConvergenceError(outcome.failure, result)

@@ -59,7 +59,7 @@ def plan_basis(job: Job, kpoints: int, threads: int) -> Plan:
     tolerance = asked = min(max(job.basis.tolerance, finest), _COARSEST)
     first = None
     while True:
-        aim = Aim.at(tolerance)
+        aim = Aim.at(tolerance, model.cell.dimension)
         settings = choose_basis(model, job.basis, first_state_count(job), aim)
         needed = needed_bytes(job, settings, kpoints, threads)
         first = first or needed
@@ -89,13 +89,16 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
         with problem.stopwatch.stage("estimate"):
             estimate = estimate_error(problem, solution)
         _log.info(
-            "Error estimate %.1e: plane waves %.1e, patches %.1e", estimate.total, estimate.plane_waves, estimate.patches
+            "Error estimate %.1e: plane waves %.1e, patches %.1e",
+            estimate.total,
+            estimate.plane_waves,
+            estimate.patches,
         )
         outcome = Outcome(solution, estimate, history, steps, estimate.failure)
         if fixed or estimate.failure or estimate.total <= tolerance:
             return outcome
         if best and best.estimate and estimate.total >= best.estimate.total:
-            if len(history) and estimate.total > 2 * best.estimate.total or best.failure:
+            if (len(history) and estimate.total > 2 * best.estimate.total) or best.failure:
                 return _missed(best, tolerance, _obstacle(job))
             best = replace(best, failure="no gain")
         else:

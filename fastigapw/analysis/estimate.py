@@ -17,6 +17,7 @@ from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import BasisSettings, ScfSettings, SolverSettings
 
 _SAFETY = 2.0
+_SLACK = 3.0  # the richer solves may leave this many times the precision, which is then counted
 _ROUNDING = 2e-13  # relative to the largest number reported
 
 
@@ -30,12 +31,19 @@ class Estimate:
     failure: str | None = None
 
 
-def measured(solution: Solution, states: int) -> Reals:
+def _measured(solution: Solution, eigenvalues: Reals, energy: float) -> Reals:
     """The numbers whose error `basis.tolerance` bounds."""
     model = solution.basis.model
-    if model.kind == "kohn-sham":
-        return np.array([solution.energy]) / len(model.charges)
-    return np.append(solution.eigenvalues[:, :states], solution.energy or 0.0)
+    return np.array([energy / len(model.charges)]) if model.kind == "kohn-sham" else np.append(eigenvalues, energy)
+
+
+def _reported(solution: Solution) -> Reals:
+    return _measured(solution, solution.eigenvalues, solution.energy or 0.0)
+
+
+def _unsolved(solution: Solution) -> Reals:
+    """What further eigensolver steps would take off, going by the preconditioned residuals."""
+    return _measured(solution, solution.eigenvalue_errors, solution.band_error)
 
 
 def estimate_error(problem: Problem, solution: Solution) -> Estimate:
@@ -44,14 +52,14 @@ def estimate_error(problem: Problem, solution: Solution) -> Estimate:
     problem = replace(problem, job=replace(job, solver=SolverSettings(states=states), scf=ScfSettings()))
     with_waves = _resolve(problem, solution, richer_waves(job.model, solution.basis.settings))
     richest = _resolve(problem, with_waves, richer_patches(with_waves.basis.settings))
-    own, middle, best = (measured(each, states) for each in (solution, with_waves, richest))
+    own, middle, best = (_reported(each) - _unsolved(each) for each in (solution, with_waves, richest))
     waves, patches = _SAFETY * np.abs(middle - own), _SAFETY * np.abs(best - middle)
-    floor = richest.solver_error + _ROUNDING * max(1.0, float(np.abs(own).max()))
+    solvers = _SAFETY * _unsolved(solution) + _unsolved(richest) + richest.scf_error
     if job.model.kind == "kohn-sham":
-        floor += solution.solver_error
+        solvers += solution.scf_error
     failure = with_waves.failure or richest.failure
     estimate = Estimate(
-        float((waves + patches).max()) + floor,
+        float((waves + patches + solvers).max()) + _ROUNDING * max(1.0, float(np.abs(own).max())),
         float(waves.max()),
         float(patches.max()),
         failure and f"the error could not be estimated: in a richer basis, {failure}",
@@ -65,5 +73,5 @@ def _resolve(problem: Problem, last: Solution, settings: BasisSettings) -> Solut
     start = replace(last.as_start(), is_close=True)
     if problem.job.model.kind in ("linear", "kohn-sham"):
         # The energy is stationary in the density, so the old density serves.
-        return solve_at_fixed_density(problem, settings, start, 1.0)
-    return solve(problem, settings, start)
+        return solve_at_fixed_density(problem, settings, start, _SLACK)
+    return solve(problem, settings, start, slack=_SLACK)

@@ -35,9 +35,7 @@ class AngularSpace:
             right, third = np.nonzero(np.abs(integrals) > 1e-12)
             triples.append(np.column_stack([np.full(len(right), left), right, third]))
             numbers.append(integrals[right, third])
-        every = np.concatenate(triples)
-        order = np.argsort(every[:, 2], kind="stable")  # one harmonic's radial integrals stay in cache
-        return np.ascontiguousarray(every[order]), np.concatenate(numbers)[order]
+        return np.concatenate(triples), np.concatenate(numbers)
 
 
 @lru_cache(maxsize=8)

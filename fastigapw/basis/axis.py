@@ -83,4 +83,4 @@ class SplineAxis:
     def projection(self, other: SplineAxis) -> Reals:
         """The L² projection of the splines of `other` onto these."""
         theirs = other.splines.tabulate(self.stretched_points(other))[0]
-        return np.linalg.solve(self.mass, self.table.T @ (self.rule.weights[:, None] * theirs))
+        return np.asarray(np.linalg.solve(self.mass, self.table.T @ (self.rule.weights[:, None] * theirs)), float)

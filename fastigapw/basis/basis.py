@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ from fastigapw.basis.box import BoxPatch
 from fastigapw.basis.fields import FieldSpace
 from fastigapw.basis.layout import nucleus_offsets, patch_centres
 from fastigapw.basis.modes import FourierGrid, Modes
+from fastigapw.basis.products import SphereProducts
 from fastigapw.basis.radial import RadialSpace
 from fastigapw.basis.sphere import SpherePatch
 from fastigapw.basis.splines import Splines
@@ -47,7 +47,7 @@ class Basis:
 
     model: Model
     settings: BasisSettings
-    patches: tuple[BoxPatch, ...] | tuple[SpherePatch, ...]
+    patches: tuple[BoxPatch | SpherePatch, ...]
     offsets: Reals
     least_band: float = 0.0
 
@@ -81,7 +81,7 @@ class Basis:
         return FieldSpace(modes, self.patches)
 
 
-def build_basis(model: Model, settings: BasisSettings, shared: dict[Hashable, Any], least_band: float) -> Basis:
+def build_basis(model: Model, settings: BasisSettings, shared: dict[object, Any], least_band: float) -> Basis:
     """`shared` keeps the patches of one model, so that bases which differ only in their waves share them."""
     if settings.method == "iga":
         centre = model.cell.wrap(model.positions[0]) if len(model.positions) else np.zeros(model.cell.dimension)
@@ -96,7 +96,8 @@ def build_basis(model: Model, settings: BasisSettings, shared: dict[Hashable, An
         offsets = nucleus_offsets(model, centres)
         patches = _spheres(settings, centres) if settings.patch == "sphere" else _boxes(settings, centres, offsets)
         shared[key] = patches, offsets
-    return Basis(model, settings, *shared[key], least_band)
+    patches, offsets = shared[key]
+    return Basis(model, settings, patches, offsets, least_band)
 
 
 def _periodic_axes(model: Model, settings: BasisSettings) -> tuple[SplineAxis, ...]:
@@ -111,8 +112,11 @@ def _periodic_axes(model: Model, settings: BasisSettings) -> tuple[SplineAxis, .
 def _spheres(settings: BasisSettings, centres: Reals) -> tuple[SpherePatch, ...]:
     degree, grading, lmax = chosen(settings.degree), chosen(settings.grading), chosen(settings.lmax)
     sizes = list(zip(chosen(settings.half_width), chosen(settings.layers), strict=True))
-    radial = {size: RadialSpace(size[0], degree, size[1], grading, lmax) for size in set(sizes)}
-    return tuple(SpherePatch(c, radial[size], angular_space(lmax)) for c, size in zip(centres, sizes, strict=True))
+    kinds = {
+        (radius, layers): SphereProducts(RadialSpace(radius, degree, layers, grading, lmax), angular_space(lmax))
+        for radius, layers in set(sizes)
+    }
+    return tuple(SpherePatch(centre, kinds[size]) for centre, size in zip(centres, sizes, strict=True))
 
 
 def _boxes(settings: BasisSettings, centres: Reals, offsets: Reals) -> tuple[BoxPatch, ...]:

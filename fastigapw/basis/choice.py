@@ -18,6 +18,7 @@ from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
 
 _FILL = {"box": 0.9, "sphere": 0.98}  # the share of the gap between two nuclei that their patches take
+_PACKING = 0.2  # excited states, which only Kohn-Sham does not measure, need many harmonics in tightly packed spheres
 _HIGHEST_DEGREE, _HIGHEST_LMAX = 10, 16
 
 
@@ -30,7 +31,10 @@ class Aim:
     precision: float
 
     @classmethod
-    def at(cls, tolerance: float) -> Aim:
+    def at(cls, tolerance: float, dimension: int) -> Aim:
+        """The estimate is about twice the error. In 2D waves cost little, so the patches get nearly all of it."""
+        if dimension == 2:
+            return cls(tolerance / 30, tolerance / 3.5, tolerance / 100)
         return cls(tolerance / 5, tolerance / 5, tolerance / 100)
 
 
@@ -66,15 +70,22 @@ def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> B
         return _periodic_splines(model, settings, states, aim.patches)
     centres = patch_centres(model, given)
     if not len(centres):
-        return replace(settings, cutoff=given.cutoff or _plain_cutoff(model, states, aim.waves))
+        return replace(
+            settings,
+            cutoff=given.cutoff or _plain_cutoff(model, states, aim.waves * (8 if model.cell.dimension == 2 else 1)),
+        )
 
     shape = patch_shape(model, given)
     distances = separations(model.cell, centres, shape)
     charges = np.pad(model.charges, (0, len(centres) - len(model.charges)))
     if given.half_width is None:
         widths = largest_widths(distances, charges, _FILL[shape])
+        if shape == "sphere" and model.kind != "kohn-sham":
+            widths *= min(1.0, (_PACKING * model.cell.volume / (4 * np.pi / 3 * (widths**3).sum())) ** (1 / 3))
         if given.cutoff is not None:  # more room would only make the waves nearly dependent
-            useful = (_wave_reach(model, shape, given.tolerance / 5) + 2) * model.cell.length / (2 * np.pi * given.cutoff)
+            useful = (
+                (_wave_reach(model, shape, given.tolerance / 30) + 1) * model.cell.length / (2 * np.pi * given.cutoff)
+            )
             widths = np.minimum(widths, useful)
         settings = replace(settings, half_width=tuple(_rounded(width) for width in widths))
     check_layout(model, settings, centres, distances)
@@ -82,11 +93,13 @@ def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> B
     if given.cutoff is None:
         clearances = widths.copy()
         clearances[: len(model.charges)] -= np.abs(nucleus_offsets(model, centres)).max(axis=1, initial=0)
-        radius = math.hypot(_wave_reach(model, shape, aim.waves) / clearances.min(), 1.2 * _filled_radius(model, states))
+        radius = math.hypot(
+            _wave_reach(model, shape, aim.waves) / clearances.min(), 1.2 * _filled_radius(model, states)
+        )
         settings = replace(settings, cutoff=_rounded(radius * model.cell.length / (2 * np.pi)))
     settings = replace(settings, patch=shape)
     if shape == "sphere":
-        return _spheres(settings, charges, widths, aim.patches)
+        return _spheres(model, settings, charges, widths, aim.patches)
     return _boxes(model, settings, charges, widths, aim.patches, fixed)
 
 
@@ -139,12 +152,13 @@ def _layer_counts(inner: Reals, outer: Reals, grading: float) -> tuple[int, ...]
     return tuple(int(count) for count in np.clip(np.ceil(np.log(inner / outer) / math.log(grading)), 1, 100))
 
 
-def _spheres(settings: BasisSettings, charges: Reals, radii: Reals, error: float) -> BasisSettings:
+def _spheres(model: Model, settings: BasisSettings, charges: Reals, radii: Reals, error: float) -> BasisSettings:
     digits, scale = -math.log10(error), np.maximum(charges, 1.5)
     degree = settings.degree or int(np.clip(round(0.8 * digits + 2.3), 4, _HIGHEST_DEGREE))
     radial = float((1e-7 * scale**2 * (np.clip(scale * radii, 8, 100) / 30) ** 2.3).max()) * 0.17 ** (degree - 6)
     grading = settings.grading or _grading(0.15 * error / radial, 0.7, degree)
-    inner = min(2.0, 12 * (error / float(scale.max()) ** 2) ** (0.75 / degree)) / scale
+    sharpest = np.maximum(scale, model.truncation.alpha if model.truncation else 0)
+    inner = 2 * min(1.0, (error / 2e-6) ** 0.15) / sharpest
     angular = 2e-3 * min(1, float(scale.max()) / 6) ** 2
     lmax = int(np.clip(math.ceil(3 + math.log(angular / error) / math.log(4.5)), 3, _HIGHEST_LMAX))
     return replace(
@@ -156,7 +170,9 @@ def _spheres(settings: BasisSettings, charges: Reals, radii: Reals, error: float
     )
 
 
-def _boxes(model: Model, settings: BasisSettings, charges: Reals, widths: Reals, error: float, fixed: bool) -> BasisSettings:
+def _boxes(
+    model: Model, settings: BasisSettings, charges: Reals, widths: Reals, error: float, fixed: bool
+) -> BasisSettings:
     dimension, scale = model.cell.dimension, np.maximum(charges, 1.0)
     if settings.extension != "erf":
         # The paper's own numbers at its R = 0.2 and L = 4, scaled with the blend's width.

@@ -21,8 +21,7 @@ def richer_waves(model: Model, settings: BasisSettings) -> BasisSettings:
         return replace(settings, cutoff=max(cutoff * (2 if is_plane else 1.6), cutoff + 2))
     by_reach = (2.5 if is_plane else 1.5) / min(settings.half_width) * model.cell.length / (2 * np.pi)
     step = max(by_reach, 0.15 * cutoff, 1.5 if is_plane else 0.9)
-    precision = chosen(settings.precision) / (10 if settings.patch == "sphere" else 1)
-    return replace(settings, cutoff=cutoff + step, precision=precision, extension="erf", fft_grid=None, chebyshev=None)
+    return replace(settings, cutoff=cutoff + step, extension="erf", fft_grid=None, chebyshev=None)
 
 
 def richer_patches(settings: BasisSettings) -> BasisSettings:
@@ -30,18 +29,19 @@ def richer_patches(settings: BasisSettings) -> BasisSettings:
         return replace(settings, elements=tuple(2 * count for count in chosen(settings.elements)))
     if not settings.half_width:
         return settings
-    degree = chosen(settings.degree) + 1
-    settings = replace(settings, degree=degree, penalty=None)
+    degree = chosen(settings.degree)
+    settings = replace(settings, degree=degree + 1, penalty=None)
     if settings.knots is not None:
         breaks = np.unique([0.0, *settings.knots, 1.0])
         return replace(settings, knots=tuple(np.sort([*settings.knots, *(breaks[1:] + breaks[:-1]) / 2]).tolist()))
     grading, layers = chosen(settings.grading), chosen(settings.layers)
+    finer, deeper = max(grading**0.88, 0.5), 0.45
     if settings.patch == "sphere":
-        settings = replace(settings, lmax=chosen(settings.lmax) + 2)
-    elif any(layers):
-        # A wide outer element is as coarse as a low grading.
-        settings = replace(settings, elements=tuple(n if n <= 2 else n + 2 * (n // 8) for n in chosen(settings.elements)))
-    finer = max(grading**0.88, 0.5)
-    deeper = 0.7 if settings.patch == "sphere" else 0.45
+        settings, deeper = replace(settings, lmax=chosen(settings.lmax) + 2), 0.65
+    elif degree >= 4 and min(layers) >= 4 and max(chosen(settings.elements)) <= 2:
+        # The whole mesh is geometric, and the error goes as a high power of its step, so the degree can stay.
+        settings, finer, deeper = replace(settings, degree=degree), grading ** (0.15 ** (1 / (2 * degree + 1))), 0.42
+    else:
+        settings = replace(settings, elements=tuple(n + 2 * (n // 8) * any(layers) for n in chosen(settings.elements)))
     counts = [math.ceil((count * math.log(grading) + math.log(deeper)) / math.log(finer) - 0.2) for count in layers]
     return replace(settings, grading=finer, layers=tuple(max(count, 2) for count in counts))

@@ -56,20 +56,18 @@ class RadialSpace:
 
     def stiffness(self, ell: int) -> Reals:
         """∫ ∇(u Y) · ∇(v Y)."""
-        return _stiffness(self.values[:, self.of(ell)], self.slopes[:, self.of(ell)], self.radii, self.weights, ell)
-
-    @cached_property
-    def products(self) -> Reals:
-        """u_a u_b at each radius, of shape (radii, functions²)."""
-        return (self.values[:, :, None] * self.values[:, None, :]).reshape(len(self.radii), -1)
+        own = self.of(ell)
+        radial, angular = _gram_matrices(self.values[:, own], self.slopes[:, own], self.radii, self.weights)
+        return radial + ell * (ell + 1) * angular
 
     @cached_property
     def derivative(self) -> Reals:
         """d/dr of a function given at `radii`."""
         return np.pad(self.rule.interpolation(self.radii, 1), ((0, 0), (0, 1)))
 
-    def green_functions(self, lmax: int) -> list[Reals]:
-        """For each l, the matrix from ρ_l to the solution of -ΔV = 4πρ that is 0 on the surface.
+    @cached_property
+    def green_functions(self) -> list[Reals]:
+        """For each l of a field, the matrix from ρ_l to the solution of -ΔV = 4πρ that is 0 on the surface.
 
         Galerkin's method on the Gauss rule's own polynomials keeps it symmetric, and accurate near r = 0.
         """
@@ -77,12 +75,14 @@ class RadialSpace:
         splines = Splines.clamped(np.concatenate([[0.0], np.repeat(breaks[1:-1], degree), [self.radius]]), degree)
         values, slopes = splines.tabulate(self.radii)
         matrices = []
-        for ell in range(lmax + 1):
+        radial, angular = _gram_matrices(values, slopes, self.radii, self.weights)
+        for ell in range(self.lmax + 2):
             free = slice(min(ell, 1), -1)
-            stiffness = _stiffness(values[:, free], slopes[:, free], self.radii, self.weights, ell)
+            stiffness = (radial + ell * (ell + 1) * angular)[free, free]
             matrices.append(4 * np.pi * values[:, free] @ np.linalg.solve(stiffness, values[:, free].T * self.weights))
         return matrices
 
 
-def _stiffness(values: Reals, slopes: Reals, radii: Reals, weights: Reals, ell: int) -> Reals:
-    return (slopes.T * weights) @ slopes + ell * (ell + 1) * (values.T * (weights / radii**2)) @ values
+def _gram_matrices(values: Reals, slopes: Reals, radii: Reals, weights: Reals) -> tuple[Reals, Reals]:
+    """∫ u' v' r² and ∫ u v."""
+    return (slopes.T * weights) @ slopes, (values.T * (weights / radii**2)) @ values

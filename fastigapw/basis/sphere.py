@@ -15,8 +15,8 @@ from fastigapw.arrays import Array, Indices, Reals, real_product
 from fastigapw.basis.angular import AngularSpace, HarmonicExpansion
 from fastigapw.basis.harmonics import harmonic_gradients, real_harmonics, spherical_bessel
 from fastigapw.basis.modes import Modes
+from fastigapw.basis.products import SphereProducts
 from fastigapw.basis.radial import RadialSpace
-from fastigapw.kernels.sphere import assemble_gaunt, contract_gaunt
 
 Y00 = 1 / np.sqrt(4 * np.pi)
 _CHUNK = 4096
@@ -27,16 +27,23 @@ class SpherePatch:
     """Harmonic h owns the unknowns `starts[h] : starts[h + 1]`. The basis is orthonormal."""
 
     centre: Reals
-    radial: RadialSpace
-    angular: AngularSpace
+    products: SphereProducts
+
+    @property
+    def radial(self) -> RadialSpace:
+        return self.products.radial
+
+    @property
+    def angular(self) -> AngularSpace:
+        return self.products.angular
+
+    @property
+    def starts(self) -> Indices:
+        return self.products.starts
 
     @property
     def radius(self) -> float:
         return self.radial.radius
-
-    @cached_property
-    def starts(self) -> Indices:
-        return np.concatenate([[0], np.cumsum(np.diff(self.radial.offsets)[self.angular.degrees])])
 
     @cached_property
     def first_radial(self) -> Indices:
@@ -67,19 +74,8 @@ class SpherePatch:
         transform: Reals = modes.tables["ball", self.radius]
         return transform
 
-    def potential_matrix(self, load: Reals) -> Reals:
-        """∫ V χ_i χ_j: the adjoint of `density`."""
-        count = self.radial.offsets[-1]
-        integrals = (load.T @ self.radial.products).reshape(-1, count, count)
-        matrix = np.zeros((self.size, self.size))
-        assemble_gaunt(*self.angular.gaunt, self.starts, self.first_radial, integrals, matrix)
-        return np.where(np.tri(self.size, dtype=bool), matrix, matrix.T)
-
     def density(self, columns: Reals) -> Reals:
-        count = self.radial.offsets[-1]
-        products = np.zeros((len(self.angular.field_degrees), count, count))
-        contract_gaunt(*self.angular.gaunt, self.starts, self.first_radial, columns @ columns.T, products)
-        return self.radial.products @ products.reshape(len(products), -1).T
+        return self.products.density(columns @ columns.T)
 
     def radial_field(self, function: Callable[[Reals], Reals], origin: Reals) -> Reals:
         field = np.zeros(self.field_weights.shape)
@@ -143,7 +139,7 @@ class SpherePatch:
 
     def adopt_field(self, other: SpherePatch, field: Reals) -> Reals:
         adopted = np.zeros(self.field_weights.shape)
-        shared = min(adopted.shape[1], field.shape[1])
+        shared = min(len(self.angular.field_degrees), len(other.angular.field_degrees))
         radii = self.radial.radii * (other.radius / self.radius)
         adopted[:, :shared] = other.radial.rule.interpolation(radii) @ field[:-1, :shared]
         return adopted

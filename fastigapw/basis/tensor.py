@@ -18,10 +18,8 @@ def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
     shape = list(tensor.shape)
     for axis, matrix in enumerate(matrices):
         before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
-        if after == 1:
-            tensor = tensor.reshape(before, -1) @ matrix.T
-        else:
-            tensor = matrix @ tensor.reshape(before, -1, after)
+        lines = tensor.reshape(before, -1, after)
+        tensor = lines[:, :, 0] @ matrix.T if after == 1 else matrix @ lines
         shape[axis] = len(matrix)
     return tensor.reshape(shape)
 

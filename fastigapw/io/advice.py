@@ -45,7 +45,13 @@ def drop_unused(tables: Tables, kind: str, method: str) -> list[Note]:
         drop("basis", "lmax", "by box patches")
     if basis.get("extension") not in ("blend", "masked"):
         drop("basis", "fft_grid", 'unless basis.extension is "blend" or "masked"')
-    if _FIXING_KEYS[method] <= basis.keys() and not basis.get("estimate"):
+    if basis.get("patch") == "sphere":
+        for key in ("elements", "knots", "penalty", "centres", "extension", "fft_grid", "chebyshev"):
+            drop("basis", key, "by sphere patches")
+    if "knots" in basis:
+        for key in ("elements", "layers", "grading"):
+            drop("basis", key, "together with basis.knots")
+    if _FIXING_KEYS[method] <= basis.keys():
         drop("basis", "tolerance", "when the basis is given in full; basis.estimate = true estimates its error")
     return notes
 

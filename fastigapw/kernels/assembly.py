@@ -73,7 +73,7 @@ def integrate_axis(
     first: Indices, splines: Reals, low: Indices, starts: Indices, inner_indptr: Indices, inner: Reals, target: Reals
 ) -> None:
     """`target[line]` = Σ_x B_i(x) B_j(x) ⊗ `inner[line, x]`, where each `inner[line, x]` is a CSR matrix."""
-    elements, order, width = splines.shape
+    _, order, width = splines.shape
     rows = np.empty((2 * width - 1, inner.shape[2]))
     for line in range(len(inner)):
         slot = np.uint64(0)

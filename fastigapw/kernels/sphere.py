@@ -1,5 +1,8 @@
-"""Matrices between functions u_a(r) Y_lm. Harmonic h owns the unknowns `starts[h] : starts[h + 1]`, whose radial
-functions are numbered from `radial[h]`. Each row of `triples` is (h, h', H) with h ≥ h', for a Gaunt number ∫ Y Y Y."""
+"""Matrices between functions u_a(r) Y_h, where harmonic h owns the unknowns `starts[h] : starts[h + 1]`.
+
+Each row of `triples` is (h, h', H) with h ≥ h', for a Gaunt number ∫ Y_h Y_h' Y_H. The block of radial numbers that
+goes with it begins at its entry of `offsets`.
+"""
 
 import numpy as np
 from numba import njit
@@ -9,38 +12,45 @@ from fastigapw.arrays import Indices, Reals
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def assemble_gaunt(
-    triples: Indices, gaunt: Reals, starts: Indices, radial: Indices, integrals: Reals, matrix: Reals
+    triples: Indices, gaunt: Reals, offsets: Indices, starts: Indices, integrals: Reals, matrix: Reals
 ) -> None:
-    """Add the blocks on and below the diagonal, from `integrals[H, a, b]` = ∫ u_a V_H u_b."""
+    """Add the blocks on and below the diagonal, from the radial `integrals` ∫ u_a V_H u_b."""
     for n in range(len(gaunt)):
-        left, right, harmonic = triples[n, 0], triples[n, 1], triples[n, 2]
-        column, source = np.uint64(starts[right]), np.uint64(radial[right])
-        for a in range(starts[left + 1] - starts[left]):
-            row, values = matrix[starts[left] + a], integrals[harmonic, radial[left] + a]
-            for b in range(np.uint64(starts[right + 1] - starts[right])):
-                row[column + b] += gaunt[n] * values[source + b]
+        left, right, slot = triples[n, 0], triples[n, 1], np.uint64(offsets[n])
+        for a in range(np.uint64(starts[left]), np.uint64(starts[left + 1])):
+            for b in range(np.uint64(starts[right]), np.uint64(starts[right + 1])):
+                matrix[a, b] += gaunt[n] * integrals[slot]
+                slot += np.uint64(1)
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def contract_gaunt(
-    triples: Indices, gaunt: Reals, starts: Indices, radial: Indices, matrix: Reals, products: Reals
+    triples: Indices, gaunt: Reals, offsets: Indices, starts: Indices, matrix: Reals, products: Reals
 ) -> None:
-    """From a symmetric density matrix, add the weight of u_a u_b in harmonic H to `products[H, a, b]`."""
+    """From a symmetric density matrix, add the weight of each u_a u_b in each harmonic H to `products`."""
     for n in range(len(gaunt)):
-        left, right, harmonic = triples[n, 0], triples[n, 1], triples[n, 2]
-        column, target = np.uint64(starts[right]), np.uint64(radial[right])
+        left, right, slot = triples[n, 0], triples[n, 1], np.uint64(offsets[n])
         weight = gaunt[n] if left == right else 2 * gaunt[n]
-        for a in range(starts[left + 1] - starts[left]):
-            row, values = matrix[starts[left] + a], products[harmonic, radial[left] + a]
-            for b in range(np.uint64(starts[right + 1] - starts[right])):
-                values[target + b] += weight * row[column + b]
+        for a in range(np.uint64(starts[left]), np.uint64(starts[left + 1])):
+            for b in range(np.uint64(starts[right]), np.uint64(starts[right + 1])):
+                products[slot] += weight * matrix[a, b]
+                slot += np.uint64(1)
+
+
+@njit(cache=True, nogil=True)
+def mirror_lower(matrix: Reals) -> None:
+    """Copy the lower triangle to the upper, in tiles that stay in cache."""
+    for start in range(0, len(matrix), 16):
+        for j in range(start, len(matrix)):
+            for i in range(start, min(start + 16, j)):
+                matrix[i, j] = matrix[j, i]
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def solve_radial_blocks(
     starts: Indices, radial: Indices, modes: Reals, gains: Reals, source: Reals, target: Reals
 ) -> None:
-    """U diag(gains[:, c]) Uᵀ for each harmonic and column c. Row a of `modes` is radial eigenvector a."""
+    """U diag(gains[:, c]) Uᵀ for each harmonic and column c. Harmonic h has the rows of `modes` from `radial[h]` on."""
     columns = source.shape[1]
     amplitude = np.empty(columns)
     for h in range(len(radial)):

@@ -17,7 +17,7 @@ from fastigapw.arrays import Array, Indices, Reals, as_reals
 from fastigapw.basis.axis import SplineAxis
 from fastigapw.basis.box import BoxPatch
 from fastigapw.basis.modes import Modes
-from fastigapw.basis.tensor import TensorFourier, along_axes, outer
+from fastigapw.basis.tensor import TensorFourier, outer
 from fastigapw.basis.waves import PlaneWaves
 from fastigapw.kernels.assembly import integrate_axis, integrate_last_axis, prepend_pattern, prepend_pencil
 from fastigapw.kernels.sparse import apply_pencil
@@ -50,16 +50,22 @@ class FastDiagonalisation:
     def __init__(self, spectra: list[tuple[Reals, Array]]) -> None:
         self.energies = outer([values for values, _ in spectra], np.add)
         self._vectors = [vectors for _, vectors in spectra]
-        self._adjoints = [np.ascontiguousarray(vectors.conj().T) for vectors in self._vectors]
+        self._conjugates = [vectors.conj() for vectors in self._vectors]
         self._is_real = not any(np.iscomplexobj(vectors) for vectors in self._vectors)
 
     def solve(self, right_sides: Array, shifts: Reals | float) -> Array:
         block = as_reals(right_sides) if self._is_real else right_sides
         if isinstance(shifts, np.ndarray):
             shifts = np.repeat(shifts, block.shape[1] // len(shifts))
-        modal = along_axes(self._adjoints, block.reshape(*self.energies.shape, -1))
-        modal /= self.energies[..., None] + shifts
-        return along_axes(self._vectors, modal).reshape(block.shape).view(right_sides.dtype)
+        # Each product moves its axis to the far end, so that every step is one large matrix product.
+        modal = block
+        for vectors in self._conjugates:
+            modal = modal.reshape(len(vectors), -1).T @ vectors
+        modal = modal.reshape(block.shape[1], -1)
+        modal /= self.energies.ravel() + np.reshape(shifts, (-1, 1))
+        for vectors in reversed(self._vectors):
+            modal = vectors @ modal.reshape(-1, len(vectors)).T
+        return modal.reshape(block.shape).view(right_sides.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +92,7 @@ class BoxOperator:
     def free(self) -> tuple[list[Indices], Indices, Reals]:
         """CSR row pointers of the last axis, the last two and so on; then the columns, and H^b and M^b without V."""
         entries = math.prod(int(axis.starts[-1]) for axis in self.patch.axes)
-        index = np.int32 if entries < 2**31 else np.int64
+        index: Any = np.int32 if entries < 2**31 else np.int64
         pointers: list[Indices] = [np.array([0, 1], index)]
         columns, values = np.zeros(1, index), np.array([[0.0], [1.0]])
         for axis in reversed(self.patch.axes):
@@ -128,7 +134,8 @@ class BoxOperator:
     def surface_penalty(self, modes: Modes) -> Reals:
         edges = self.patch.edge_transforms(modes).T
         ends = 2 * np.cos(modes.vectors * self.patch.half_widths).T
-        return self.penalty * sum(math.prod(edges[t] for t in range(len(edges)) if t != s) * end for s, end in enumerate(ends))
+        faces = [np.delete(edges, s, axis=0).prod(axis=0) * end for s, end in enumerate(ends)]
+        return self.penalty * np.sum(faces, axis=0)
 
     def coupling(self, waves: PlaneWaves) -> Coupling:
         coupling = KroneckerCoupling(self, waves)
@@ -170,7 +177,7 @@ class BoxBlock:
         ground, excited = (bubble * np.exp(-charge / (n + (dimension - 3) / 2) * radius) for n in (1, 2))
         states = [ground]
         if count > 1 and charge * patch.half_widths[0] > 2:
-            states += [excited * x for x in (1, *np.meshgrid(*points, indexing="ij", sparse=True))]
+            states += [excited * x for x in [np.ones(1), *np.meshgrid(*points, indexing="ij", sparse=True)]]
         return np.stack(states, axis=-1).reshape(patch.size, -1)
 
 

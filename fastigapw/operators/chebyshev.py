@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.basis.quadrature import gauss_legendre
@@ -35,10 +36,12 @@ class ChebyshevGrid:
 
     def interpolation(self, points: Reals) -> Reals:
         """The matrix from values at the nodes to values at `points`."""
-        return np.cos(np.outer(np.arccos(points / self.half_width), np.arange(self.count))) @ self._to_coefficients
+        return chebvander(points / self.half_width, self.count - 1) @ self._to_coefficients
 
     def interpolate(self, samples: Reals, coordinates: list[Reals]) -> Reals:
-        return along_axes([self.interpolation(points) for points in coordinates], samples)
+        tables = {points.tobytes(): points for points in coordinates}
+        tables = {key: self.interpolation(points) for key, points in tables.items()}
+        return along_axes([tables[points.tobytes()] for points in coordinates], samples)
 
     def fourier_integrals(self, samples: Reals, fourier: TensorFourier) -> Array:
         """∫ f exp(-i q·r) over the cube, for the interpolant f."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -41,7 +40,7 @@ class Discretiser:
     """Makes discretisations of one model, which share whatever they have in common."""
 
     model: Model
-    shared: dict[Hashable, Any] = field(default_factory=dict)
+    shared: dict[object, Any] = field(default_factory=dict)
 
     @cached_property
     def external(self) -> ExternalPotential:
@@ -135,12 +134,26 @@ class Discretisation:
         model = self.basis.model
         return ion_ion_energy(model.cell, model.charges, model.positions) if self._nuclear is None else self._nuclear[1]
 
+    @property
+    def external_potential(self) -> Potential:
+        """Of the external load alone. A box's block is then the same whatever the waves."""
+        if self.basis.spheres:
+            return self.potential(self.external_load)
+        shared = self.maker.shared
+        for operator, part in zip(self.patch_operators, self.basis.fields.split(self.external_load)[1], strict=True):
+            if ("external", operator) not in shared:
+                shared["external", operator] = operator.block(part)
+        return self._with_blocks(self.external_load, [shared["external", own] for own in self.patch_operators])
+
     def potential(self, load: Reals) -> Potential:
+        parts = self.basis.fields.split(load)[1]
+        return self._with_blocks(load, [own.block(part) for own, part in zip(self.patch_operators, parts, strict=True)])
+
+    def _with_blocks(self, load: Reals, blocks: list[PatchBlock]) -> Potential:
         fields, grid = self.basis.fields, self.basis.wave_grid
         series, parts = fields.split(load)
         volume = grid.modes.cell.volume
         outside = grid.modes.adopt(fields.modes, series) / volume
-        blocks = [operator.block(part) for operator, part in zip(self.patch_operators, parts, strict=True)]
         if self.basis.settings.method == "iga":
             level = parts[0].sum() / volume
         else:

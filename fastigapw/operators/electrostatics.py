@@ -33,7 +33,7 @@ class _SphereTables:
             np.take(table, which, axis=1)[:, None] for table in (bessel[:-2], multipoles, windows)
         )
         self.powers = (radial.radii[:, None] / radial.radius) ** np.repeat(ells, 2 * ells + 1)
-        self.green = radial.green_functions(lmax)
+        self.green = radial.green_functions
 
 
 def _windows(x: Reals, beta: float, lmax: int) -> Reals:

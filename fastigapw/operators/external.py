@@ -106,7 +106,9 @@ class ExternalPotential:
             offsets, charges, gaps = ewald.sources(box.centre, box.half_widths)
             others = gaps > 0
             neighbour = 28 / math.asinh(gaps[others].min() / width) if others.any() else 0
-            count = asked or int(max(10 * beta * width, ewald.modes.radius * width + 16, neighbour))
+            count = asked or int(
+                max(10 * beta * width * (beta > ewald.alpha), ewald.modes.radius * width + 16, neighbour)
+            )
             if count > _MOST_NODES[dimension]:
                 raise InputError(
                     f"basis.half_width: box {number} would need {count} Chebyshev nodes along an edge, as the "

@@ -57,8 +57,14 @@ class Space(ABC):
         self.discretisation, self.basis = discretisation, discretisation.basis
         self.kpoint = kpoint
         self.offset, is_real = bloch_offset(self.basis.model.cell, kpoint)
-        self.dtype = np.dtype(float if is_real else complex)
+        self.dtype: np.dtype[Any] = np.dtype(float if is_real else complex)
         self.wave_count = self.size = 0
+        self.factor: Any = None  # the preconditioner's, kept here so that a space with the same waves can take it
+
+    def release(self) -> None:
+        self.factor = None
+        for name in ("couplings", "wave_operator"):
+            self.__dict__.pop(name, None)
 
     @abstractmethod
     def hamiltonian(self, potential: Potential) -> Hamiltonian: ...

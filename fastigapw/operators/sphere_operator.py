@@ -37,7 +37,7 @@ class RadialOperator:
             values, slopes = radial.values[-1, radial.of(ell)], radial.slopes[-1, radial.of(ell)]
             # The constant function has no slope, so pinning the surface value leaves the l = 0 constant as it is.
             pinned = stiffness + (ell == 0) * np.outer(values, values)
-            penalty = max(area * slopes @ np.linalg.solve(pinned, slopes), self.outer_penalty)
+            penalty = max(area * float(slopes @ np.linalg.solve(pinned, slopes)), self.outer_penalty)
             mixed = 0.5 * np.outer(values, slopes)
             self.matrices.append(0.5 * stiffness + area * (penalty * np.outer(values, values) - mixed - mixed.T))
             self.penalties[ell] = penalty
@@ -82,7 +82,7 @@ class SphereOperator:
 
     def block(self, load: Reals | None) -> SphereBlock:
         patch = self.patch
-        matrix = np.zeros((patch.size, patch.size)) if load is None else patch.potential_matrix(load)
+        matrix = np.zeros((patch.size, patch.size)) if load is None else patch.products.potential_matrix(load)
         for start, end, ell in zip(patch.starts, patch.starts[1:], patch.angular.degrees, strict=False):
             matrix[start:end, start:end] += self.radial.matrices[ell]
         return SphereBlock(self, matrix, *self.radial.spectrum(None if load is None else Y00 * load[:, 0]))

@@ -45,7 +45,7 @@ class ExchangeCorrelation:
         """Each factor is cut to a series before it is masked. The load is then an exact integral over Ω_out,
         which is what keeps nearly dependent waves from becoming ghost states."""
         fields, grid = self.fields, self.fields.grid
-        derivatives = 1j * fields.modes.vectors.T if needs_gradient(self.name) else []
+        derivatives = list(1j * fields.modes.vectors.T) if needs_gradient(self.name) else []
         gradient = [grid.values(derivative * series) for derivative in derivatives]
         sigma = np.sum([component**2 for component in gradient], axis=0) if gradient else None
         energy, by_density, by_sigma = evaluate_functional(self.name, grid.values(series), sigma)

@@ -1,8 +1,4 @@
-"""The one loop that solves every model on a given basis. A linear model leaves it after one eigensolve.
-
-The energy is that of Harris and Foulkes, Σ f λ - ∫ρ V[ρ] + E[ρ] - TS at the input density ρ. Its error is of
-second order in the density's.
-"""
+"""The one loop that solves every model on a given basis. A linear model leaves it after one eigensolve."""
 
 from __future__ import annotations
 
@@ -10,190 +6,155 @@ import logging
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from fastigapw.arrays import Reals
-from fastigapw.operators.discretisation import Discretisation
+from fastigapw.model.model import Model
 from fastigapw.scf.density import Symmetriser, density_of
-from fastigapw.scf.guess import carried_density, particle_count, starting_density
+from fastigapw.scf.guess import particle_count
+from fastigapw.scf.iteration import Iteration
 from fastigapw.scf.mixing import Mixer
 from fastigapw.scf.screening import Kerker
 from fastigapw.scf.solution import Problem, Solution, Start
-from fastigapw.scf.spectrum import Spectrum
-from fastigapw.scf.terms import energy_terms
-from fastigapw.settings import BasisSettings
+from fastigapw.settings import BasisSettings, ScfSettings
 
 Observer = Callable[[Solution], None]
 
 _log = logging.getLogger("fastigapw")
-_DEPTH = 12
 _LOOSE = 1e-4  # the error allowed to empty states until they are reported
+_DEPTH = 12
 _PATIENCE = 25  # steps without a new least residual
-_SOLVER_SAFETY = 3.0  # r†P⁻¹r is below the error where the next level is close
+_KOHN_SHAM_CURVATURE = 30.0  # a generous ratio of the energy's error to the squared density residual
 
 
-def solve(problem: Problem, settings: BasisSettings, start: Start | None, observer: Observer | None = None) -> Solution:
-    """`observer` sees the state after each SCF step."""
+def solve(
+    problem: Problem, settings: BasisSettings, start: Start | None, observer: Observer | None = None, slack: float = 1.0
+) -> Solution:
+    """To `slack` times the basis's precision. `observer` sees the state after each SCF step."""
     if problem.job.model.kind == "linear":
-        return solve_at_fixed_density(problem, settings, start, 0.1)
+        return solve_at_fixed_density(problem, settings, start, slack)
     with problem.stopwatch.stage("setup"):
-        iteration = _Iteration(problem, settings, start)
-    return iteration.converge(observer)
+        loop = _Loop(Iteration(problem, settings, start), slack)
+    is_warm = start is not None and start.density is not None and start.filling is not None
+    return loop.converge(1e-2 * loop.precision if is_warm else 1e-5, observer)
 
 
-def solve_at_fixed_density(problem: Problem, settings: BasisSettings, start: Start | None, slack: float) -> Solution:
-    """One eigensolve in the potential of the start's density, to `slack` times the basis's precision."""
+def solve_at_fixed_density(
+    problem: Problem, settings: BasisSettings, start: Start | None, slack: float = 1.0
+) -> Solution:
+    """One eigensolve, in the potential of the start's density."""
     with problem.stopwatch.stage("setup"):
-        iteration = _Iteration(problem, settings, start)
-    precision = iteration.form.basis.precision
-    iteration.step(slack * precision, _LOOSE if start and start.is_close else precision)
-    return iteration.solution(iteration.spectrum.failure)
+        iteration = Iteration(problem, settings, start)
+    goal = slack * iteration.basis.precision
+    for_energy_alone = start is not None and start.is_close and problem.job.model.kind == "kohn-sham"
+    iteration.solve_states(goal / (1 + for_energy_alone), _LOOSE if for_energy_alone else goal)
+    return iteration.solution([], 0.0, None)
 
 
-class _Iteration:
-    def __init__(self, problem: Problem, settings: BasisSettings, start: Start | None) -> None:
-        self.problem, self.model = problem, problem.job.model
-        self.form: Discretisation = problem.discretiser(settings)
-        basis = self.form.basis
-        self.external = self.form.external_load
-        self.spectrum = Spectrum(problem, self.form, start)
-        self.terms = energy_terms(self.form, self.spectrum.inverse_at_gamma)
-        self.density: Reals | None = None
-        self.is_warm = start is not None and bool(start.states)
-        if self.terms and start is not None and start.density is not None:
-            self.density = carried_density(basis, start.basis, start.density)
-        elif self.terms:
-            self.density = starting_density(basis)
-        self.history: list[dict[str, float]] = []
-        self.parts: dict[str, float] | None = None
-        self.scf_error = 0.0
+class _Loop:
+    def __init__(self, iteration: Iteration, slack: float) -> None:
+        self.iteration, self.problem, self.model = iteration, iteration.problem, iteration.model
+        self.settings, self.fields = self.problem.job.scf, iteration.basis.fields
+        self.precision = slack * iteration.basis.precision
+        symmetry = self.problem.kpoints.symmetry
+        self.symmetrise = Symmetriser(iteration.basis, symmetry) if symmetry else None
+        self.size = 0.0  # the density's norm
 
-    def step(self, goal: float, empty_goal: float) -> None:
-        """The states and the energy for the present density."""
-        stopwatch, spectrum, density = self.problem.stopwatch, self.spectrum, self.density
-        with stopwatch.stage("potential" if self.terms else "setup"):
-            load, energies = self.external.copy(), {}
-            for name, term in self.terms.items() if density is not None else ():
-                energies[name], own = term(density)
-                load += own
-            self.potential = self.form.potential(load)
-        with stopwatch.stage("eigensolver"):
-            spectrum.solve(self.potential, goal, empty_goal)
-        if density is not None:
-            band = float(self.problem.kpoints.weights @ (spectrum.filling * spectrum.values).sum(axis=1))
-            self.parts = {"kinetic": band - float(load @ density), "external": float(self.external @ density)}
-            self.parts.update(energies)
-            if self.model.kind == "kohn-sham":
-                self.parts["ion_ion"] = self.form.ion_energy
-            if spectrum.occupations is not None:
-                self.parts["entropy"] = spectrum.occupations.entropy_term
+    def _residual(self) -> tuple[Reals, Reals, float]:
+        """Output less input density, the same as a load, and its L² norm."""
+        problem, spectrum = self.problem, self.iteration.spectrum
+        with problem.stopwatch.stage("density"):
+            weights = problem.kpoints.weights[:, None] * spectrum.filling
+            occupied = [(space, states, weights[k]) for k, (space, states) in spectrum.states.items()]
+            output = density_of(self.iteration.basis, occupied, problem.team)
+            self.size = self.size or problem.team.agree(math.sqrt(abs(output @ self.fields.load(output))))
+            assert self.iteration.density is not None
+            residual = (self.symmetrise(output) if self.symmetrise else output) - self.iteration.density
+            weighted = self.fields.load(residual)
+            return residual, weighted, problem.team.agree(math.sqrt(abs(residual @ weighted)))
 
-    def solution(self, failure: str | None) -> Solution:
-        spectrum = self.spectrum
-        error = 0.0
-        if self.problem.job.solver.preconditioner == "schur":
-            weighted = float(self.problem.kpoints.weights @ (spectrum.filling * spectrum.errors).sum(axis=1))
-            is_per_atom = self.model.kind == "kohn-sham"
-            error = weighted / len(self.model.charges) if is_per_atom else max(weighted, float(spectrum.errors.max()))
-        return Solution(
-            self.form,
-            self.problem.kpoints,
-            spectrum.states,
-            spectrum.unknowns,
-            spectrum.values,
-            self.density,
-            spectrum.occupations,
-            None if self.parts is None else math.fsum(self.parts.values()),
-            self.parts,
-            list(self.history),
-            spectrum.most_steps,
-            spectrum.applications,
-            _SOLVER_SAFETY * error + self.scf_error,
-            failure,
-        )
-
-    def _residual_error(self, residual: float, size: float) -> float:
-        """About what a density residual leaves in the reported measure; `size` is the density's norm."""
+    def _error_of(self, change: float) -> float:
+        """About what a density residual leaves in the measure of `basis.tolerance`."""
         if self.model.kind == "kohn-sham":
-            return 30 * residual**2 / len(self.model.charges)
-        return residual * (max(abs(self.model.coupling) * size, 0.3) if self.model.kind == "gross-pitaevskii" else 1.0)
-
-    def _default_tolerance(self, size: float) -> float:
-        precision = self.form.basis.precision
-        if self.model.kind != "kohn-sham":
-            return precision / self._residual_error(1.0, size)
-        # The eigenvalues are of first order in the residual, and should be as good as the energy.
-        return min(30 * precision, math.sqrt(precision / 30)) * math.sqrt(len(self.model.charges))
-
-    def _mixer(self) -> Mixer:
-        settings = self.problem.job.scf
-        if settings.mixing == "linear":
-            return Mixer(settings.damping or 0.5, 0)
-        damping = 0.8
+            return _KOHN_SHAM_CURVATURE * change**2 / len(self.model.charges)
         if self.model.kind == "gross-pitaevskii":
-            cell = self.model.cell
-            damping = 1 / (1 + 4 * abs(self.model.coupling) / cell.volume * (cell.length / (2 * np.pi)) ** 2)
-        return Mixer(settings.damping or damping, _DEPTH)
+            return change * max(abs(self.model.coupling) * self.size, 0.1)
+        return change
 
-    def converge(self, observer: Observer | None) -> Solution:
-        problem, spectrum, basis, settings = self.problem, self.spectrum, self.form.basis, self.problem.job.scf
-        fields, precision, weights = basis.fields, basis.precision, problem.kpoints.weights
-        with problem.stopwatch.stage("setup"):
-            symmetrise = problem.kpoints.symmetry and Symmetriser(basis, problem.kpoints.symmetry)
-        mixer, kerker = self._mixer(), None
-        most_steps = settings.max_iterations or (100 if settings.mixing == "anderson" else 500)
-        goal, least, least_step = 1e-2 * precision if self.is_warm else 1e-5, math.inf, 0
+    @property
+    def _tolerance(self) -> float:
+        if self.settings.tolerance is not None:
+            return self.settings.tolerance
+        if self.model.kind != "kohn-sham":
+            return max(3 * self.precision / self._error_of(1.0), 1e-11 * self.size)
+        # The eigenvalues are of first order in the residual, and should be as good as the energy.
+        per_atom = min(30 * self.precision, math.sqrt(self.precision / _KOHN_SHAM_CURVATURE))
+        return max(per_atom * math.sqrt(len(self.model.charges)), 1e-11 * self.size)
+
+    def _goal_for(self, change: float) -> float:
+        """An eigenvalue error that keeps the density's own error far below `change`."""
+        return max((0.01 * change) ** 2 / particle_count(self.iteration.basis), 1e-24)
+
+    def _step(self, goal: float) -> tuple[Reals, Reals, float, float]:
+        """States solved too loosely can fake a small residual, which would mislead the mixer. They are solved again."""
+        for _ in range(3):
+            self.iteration.solve_states(goal, max(goal, _LOOSE))
+            residual, weighted, change = self._residual()
+            needed = self._goal_for(max(change, self._tolerance))
+            reached = self.iteration.occupied_sum(self.iteration.spectrum.filling * self.iteration.spectrum.errors)
+            if (
+                min(goal, reached / particle_count(self.iteration.basis)) <= 300 * needed
+                or self.iteration.spectrum.failure
+            ):
+                break
+            goal = needed
+        return residual, weighted, change, min(goal, needed)
+
+    def converge(self, goal: float, observer: Observer | None) -> Solution:
+        iteration, spectrum = self.iteration, self.iteration.spectrum
+        mixer, kerker = _mixer(self.settings, self.model), None
+        history: list[dict[str, float]] = []
         while True:
-            assert self.density is not None
-            self.step(goal, max(goal, _LOOSE))
-            with problem.stopwatch.stage("density"):
-                occupied = [(*pair, weights[k] * spectrum.filling[k]) for k, pair in spectrum.states.items()]
-                output = density_of(basis, occupied, problem.team)
-                residual = (symmetrise(output) if symmetrise else output) - self.density
-                weighted = fields.load(residual)
-                change = problem.team.agree(math.sqrt(abs(residual @ weighted)))
-                if not self.history:
-                    size = problem.team.agree(math.sqrt(abs(output @ fields.load(output))))
-            energy = math.fsum((self.parts or {}).values())
-            self.history.append({"energy": energy, "residual": change})
-            self.scf_error = self._residual_error(change, size)
-            count = len(self.history)
-            _log.info("SCF step %d: energy %.10f, density residual %.1e", count, energy, change)
-            if settings.tolerance is not None:
-                is_settled = change <= settings.tolerance
-            else:
-                is_settled = change <= max(self._default_tolerance(size), 1e-11 * size)
-            # Loose eigensolves can leave the states, and so the density, unchanged.
-            needed = (0.1 * max(change, settings.tolerance or 0.0)) ** 2 / particle_count(basis)
-            is_settled = is_settled and (goal <= max(100 * needed, 1e-20) or problem.job.solver.tolerance is not None)
-            if change < 0.9 * least:
-                least, least_step = change, count
-            failure = None if is_settled else _why_stop(change, count, count - least_step, most_steps)
+            residual, weighted, change, goal = self._step(goal)
+            energy = math.fsum(iteration.energy_parts.values())
+            history.append({"energy": energy, "residual": change})
+            _log.info("SCF step %d: energy %.10f, density residual %.1e", len(history), energy, change)
+            is_settled = change <= self._tolerance
+            failure = None if is_settled else _why_stop([step["residual"] for step in history], self.settings)
             if is_settled or failure or spectrum.failure:
                 break
             if observer is not None:
-                observer(self.solution(f"the SCF loop had reached a density residual of {change:.1e}"))
-            with problem.stopwatch.stage("density"):
+                unfinished = f"the SCF loop had reached a density residual of {change:.1e}"
+                observer(iteration.solution(history, self._error_of(change), unfinished))
+            with self.problem.stopwatch.stage("density"):
                 step = None
-                if settings.mixing == "anderson" and spectrum.occupations and spectrum.occupations.band_gap == 0:
-                    kerker = kerker or Kerker(fields)
+                if self.settings.mixing == "anderson" and spectrum.occupations and spectrum.occupations.band_gap == 0:
+                    kerker = kerker or Kerker(self.fields)
                     step = kerker(residual, weighted)
-                self.density = mixer.next(self.density, residual, weighted, step)
-            goal = max(min(goal, (0.01 * change) ** 2 / particle_count(basis)), 1e-24)
-        if is_settled and not spectrum.failure and spectrum.errors.max() > precision:
-            self.step(min(goal, precision), precision)
-        solution = self.solution(spectrum.failure or failure)
+                assert iteration.density is not None
+                iteration.move_to(mixer.next(iteration.density, residual, weighted, step))
+        if is_settled and not spectrum.failure and spectrum.filling.min() < 1:
+            iteration.solve_states(min(goal, self.precision), self.precision)
+        solution = iteration.solution(history, self._error_of(change), failure)
         if observer is not None:
             observer(solution)
         return solution
 
 
-def _why_stop(change: float, count: int, idle: int, most_steps: int) -> str | None:
+def _mixer(settings: ScfSettings, model: Model) -> Mixer:
+    if settings.mixing == "linear":
+        return Mixer(settings.damping or 0.5, 0)
+    damping = 0.8
+    if model.kind == "gross-pitaevskii":  # the inverse of a uniform gas's response to its longest wave
+        damping = 1 / (1 + 4 * abs(model.coupling) / model.cell.volume * (model.cell.length / (2 * math.pi)) ** 2)
+    return Mixer(settings.damping or damping, _DEPTH)
+
+
+def _why_stop(residuals: list[float], settings: ScfSettings) -> str | None:
     hint = "lower scf.damping, or raise model.smearing if levels cross at the Fermi level"
-    if not math.isfinite(change):
-        return f"the SCF loop diverged at step {count}; {hint}"
-    if idle >= _PATIENCE:
-        return f"the SCF loop stalled at a density residual of {change:.1e} after {count} steps; {hint}"
-    if count >= most_steps:
-        return f"the SCF loop had a density residual of {change:.1e} after {count} steps; raise scf.max_iterations, or {hint}"
+    state = f"a density residual of {residuals[-1]:.1e} after {len(residuals)} steps"
+    if not residuals[-1] < 1e6 * max(residuals[0], 1):
+        return f"the SCF loop diverged, with {state}; {hint}"
+    if len(residuals) > _PATIENCE and min(residuals[-_PATIENCE:]) > 0.9 * min(residuals[:-_PATIENCE]):
+        return f"the SCF loop stalled at {state}; {hint}"
+    if len(residuals) >= (settings.max_iterations or (100 if settings.mixing == "anderson" else 500)):
+        return f"the SCF loop had {state}; raise scf.max_iterations, or {hint}"
     return None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from fastigapw.arrays import Reals
 from fastigapw.basis.fields import FieldSpace
 from fastigapw.basis.modes import Modes

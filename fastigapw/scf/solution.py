@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fastigapw.arrays import Array, Reals
 from fastigapw.basis.basis import Basis
 from fastigapw.model.kpoints import KPoints
@@ -47,8 +49,9 @@ class Solution:
 
     `states` holds this process's k-points, each with a few unconverged guard columns after the wanted ones.
     `unknowns` counts the waves and all functions at the first k-point.
-    `failure` says why the solution is not converged, or is None. `solver_error` is what the solvers' tolerances
-    leave in the eigenvalues, or in the energy per atom for Kohn-Sham.
+    `failure` says why the solution is not converged, or is None. The eigensolver leaves about
+    `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
+    `scf_error`, in the measure of `basis.tolerance`.
     """
 
     discretisation: Discretisation
@@ -63,7 +66,9 @@ class Solution:
     history: list[dict[str, float]]
     eigensolver_steps: int
     applications: int
-    solver_error: float
+    eigenvalue_errors: Reals
+    band_error: float
+    scf_error: float
     failure: str | None
 
     @property
@@ -71,4 +76,16 @@ class Solution:
         return self.discretisation.basis
 
     def as_start(self) -> Start:
-        return Start(self.basis, self.density, self.states, self.occupations.filling if self.occupations else None)
+        return Start(self.basis, self.density, self.states, filling_of(self.occupations, self.eigenvalues))
+
+    def release(self) -> None:
+        """Free the matrices of each k-point. They are made again if needed."""
+        for space, _ in self.states.values():
+            space.release()
+
+
+def filling_of(occupations: Occupations | None, eigenvalues: Reals) -> Reals:
+    """Particles in each state, without the k weight. A condensate has one, in its lowest state."""
+    if occupations is not None:
+        return occupations.filling
+    return np.broadcast_to(np.arange(eigenvalues.shape[1]) == 0, eigenvalues.shape).astype(float)

@@ -12,7 +12,7 @@ from fastigapw.operators.discretisation import Discretisation, Potential
 from fastigapw.operators.periodic_splines import space_at
 from fastigapw.operators.space import Space
 from fastigapw.scf.occupations import Occupations, occupy
-from fastigapw.scf.solution import Problem, Start
+from fastigapw.scf.solution import Problem, Start, filling_of
 from fastigapw.settings import Job
 from fastigapw.solvers.eigenpairs import Eigenpairs
 from fastigapw.solvers.kpoint import KPointSolver
@@ -33,7 +33,7 @@ class Spectrum:
     """Keeps each k-point's states and factors from one potential to the next."""
 
     def __init__(self, problem: Problem, form: Discretisation, start: Start | None) -> None:
-        self.problem = problem
+        self.problem, self._precision = problem, form.basis.precision
         self.wanted = first_state_count(problem.job)
         self._last_filling = start.filling if start else None
         if self._last_filling is not None and problem.job.solver.states is None:
@@ -44,8 +44,15 @@ class Spectrum:
             if form.basis.settings.method != "iga" and not space.wave_count:
                 raise InputError(f"basis.cutoff: {form.basis.settings.cutoff:g} leaves a k-point with no plane wave")
             check_penalty(space)
-            states = space.adopt(*start.states[number]) if start and number in start.states else None
-            self.solvers[number] = KPointSolver(space, problem.job.solver, number, states, not (start and start.is_close))
+            states = None
+            if start and number in start.states:
+                earlier, states = start.states[number][0], space.adopt(*start.states[number])
+                if start.is_close and earlier.wave_count == space.wave_count:
+                    space.factor = earlier.factor
+                earlier.release()
+            self.solvers[number] = KPointSolver(
+                space, problem.job.solver, number, states, not (start and start.is_close)
+            )
         self.values = self.errors = np.zeros((len(problem.kpoints.weights), 0))
         self.occupations: Occupations | None = None
         self.unknowns = (0, 0)
@@ -65,10 +72,7 @@ class Spectrum:
 
     @property
     def filling(self) -> Reals:
-        """Particles in each state, without the k weight. A condensate has one, in its lowest state."""
-        if self.occupations is not None:
-            return self.occupations.filling
-        return np.broadcast_to(np.arange(self.wanted) == 0, self.values.shape).astype(float)
+        return filling_of(self.occupations, self.values)
 
     def solve(self, potential: Potential, goal: float, empty_goal: float) -> None:
         """Eigenvalues to within `goal`, or `empty_goal` for states that were empty. States are added as needed."""
@@ -77,7 +81,7 @@ class Spectrum:
             goals = np.full((len(self.values), self.wanted), goal)
             if self._last_filling is not None and self._last_filling.shape == goals.shape:
                 goals = np.minimum(goal / np.clip(self._last_filling, 1e-30, 1) ** 2, max(goal, empty_goal))
-            self._solve(potential, goals)
+            self._solve(potential, goals, max(goal, self._precision))
             if not job.model.has_electrons:
                 self._last_filling = self.filling
                 return
@@ -89,9 +93,9 @@ class Spectrum:
                 return
             self.wanted += 1 + self.wanted // 8
 
-    def _solve(self, potential: Potential, goals: Reals) -> None:
+    def _solve(self, potential: Potential, goals: Reals, enough: float) -> None:
         def solve_one(number: int) -> Eigenpairs:
-            return self.solvers[number].solve(potential, goals[number])
+            return self.solvers[number].solve(potential, goals[number], enough)
 
         team, wanted = self.problem.team, self.wanted
         table = np.zeros((len(goals), 2 * wanted + 4))

@@ -19,7 +19,7 @@ Preconditioner = Callable[[Array, Reals], Array]
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One goal for each wanted state. If progress stops, `enough` will do.
+    """One goal for each wanted state. After `patience` steps without progress, `enough` will do.
 
     They bound ‖r‖₂ if `on_residual`, and otherwise r†P⁻¹r, which is about the error of the eigenvalue.
     """
@@ -28,6 +28,7 @@ class Target:
     enough: float
     on_residual: bool
     max_iterations: int
+    patience: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def column_products(left: Array, right: Array) -> Reals:
 
 
 def rayleigh_ritz(basis: Array, applied: Array, weighted: Array) -> tuple[Reals, Array, Array]:
-    """Ritz values and coefficients in the span of `basis`, less its nearly dependent directions, and its Gram matrix."""
+    """Ritz values and coefficients in the span of `basis`, less nearly dependent directions, and its Gram matrix."""
     adjoint = basis.conj().T
     gram = adjoint @ weighted
     scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-300))

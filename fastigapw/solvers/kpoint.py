@@ -31,8 +31,8 @@ class KPointSolver:
         self.guarded = guarded
         self.kinetic = KineticInverse(space)
 
-    def solve(self, potential: Potential, goals: Reals) -> Eigenpairs:
-        """Find one state for each goal: the error allowed to its eigenvalue."""
+    def solve(self, potential: Potential, goals: Reals, enough: float) -> Eigenpairs:
+        """Find one state for each goal: the error allowed to its eigenvalue. If progress stops, `enough` will do."""
         space, wanted = self.space, len(goals)
         if wanted > space.size:
             raise InputError(f"solver.states: {wanted} states are needed, but the basis has only {space.size} unknowns")
@@ -44,21 +44,22 @@ class KPointSolver:
             raise InputError(f"solver.states: the basis has too few independent functions for {wanted} states")
         precondition = make_preconditioner(self.settings.preconditioner, hamiltonian, self.kinetic)
         start = np.ascontiguousarray(self.states[:, :count])
-        pairs = _EIGENSOLVERS[self.settings.name](hamiltonian.apply, precondition, start, self._target(goals))
+        pairs = _EIGENSOLVERS[self.settings.name](hamiltonian.apply, precondition, start, self._target(goals, enough))
         self.states = pairs.vectors
         self._check_ghosts(pairs.vectors[: space.wave_count, :wanted])
         return pairs
 
-    def _target(self, goals: Reals) -> Target:
-        settings, precision = self.settings, self.space.basis.precision
-        natural = settings.preconditioner == "schur"
-        steps = settings.max_iterations or (300 if natural else 3000)
-        if settings.tolerance is not None:
-            return Target(np.full(len(goals), settings.tolerance), settings.tolerance, True, steps)
-        if natural:
-            return Target(goals, precision, False, steps)
-        # Only the natural preconditioner turns a residual into an error of the eigenvalue.
-        return Target(np.maximum(0.1 * np.sqrt(goals), 1e-9), 0.1 * np.sqrt(precision), True, steps)
+    def _target(self, goals: Reals, enough: float) -> Target:
+        bound, is_natural = self.settings.tolerance, self.settings.preconditioner == "schur"
+        steps, patience = self.settings.max_iterations or (300 if is_natural else 3000), 4 if is_natural else 50
+        if bound is None and is_natural:
+            return Target(goals, enough, False, steps, patience)
+        residuals = np.maximum(0.1 * np.sqrt(goals), 1e-10)
+        if bound is None:
+            return Target(residuals, 0.1 * np.sqrt(enough), True, steps, patience)
+        # An SCF loop may need better states than the user's bound asks for.
+        is_linear = self.space.basis.model.kind == "linear"
+        return Target(np.minimum(bound, np.where(is_linear, bound, residuals)), bound, True, steps, patience)
 
     def _check_ghosts(self, waves: Array) -> None:
         extension = self.space.basis.settings.extension
@@ -85,7 +86,9 @@ class KPointSolver:
         trials = np.ascontiguousarray(trials)
         return trials @ rayleigh_ritz(trials, *hamiltonian.apply(trials))[1][:, :count]
 
-    def _hybrid_trials(self, space: HybridSpace, potential: Potential, count: int, random: np.random.Generator) -> Array:
+    def _hybrid_trials(
+        self, space: HybridSpace, potential: Potential, count: int, random: np.random.Generator
+    ) -> Array:
         kinetic = space.waves.kinetic
         slowest = np.argsort(kinetic, kind="stable")[: count + 4]
         waves = np.zeros((space.wave_count, len(slowest)), space.dtype)

@@ -12,7 +12,6 @@ from fastigapw.arrays import Array
 from fastigapw.solvers.eigenpairs import Eigenpairs, Pencil, Preconditioner, Target, column_products, rayleigh_ritz
 
 _REFRESH = 25  # steps after which H X and M X are recomputed, as updating them gathers rounding
-_PATIENCE = 4
 
 
 def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: Target) -> Eigenpairs:
@@ -33,7 +32,7 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
         history.append(float(norms.max()))
         measures.append(float((measure / target.goals).max()))
         converged = bool((measure <= np.maximum(target.goals, target.enough)).all())
-        stalled = step >= _PATIENCE and measures[-1] > 0.5 * measures[-1 - _PATIENCE]
+        stalled = step >= target.patience and measures[-1] > 0.5 * measures[-1 - target.patience]
         if measures[-1] <= 1 or (converged and stalled) or step == target.max_iterations:
             break
 

@@ -37,7 +37,7 @@ class GalerkinPoisson:
         direction, previous = np.zeros_like(source), 1.0
         for _ in range(_MOST_STEPS):
             correction = self._inverse(self._free.potential, residual, np.zeros(1))
-            error = np.vdot(residual, correction)
+            error = float(np.vdot(residual, correction))
             if error <= max(basis.precision**2, 1e-22 * np.vdot(source, solution)):
                 field = self._space.state_field(solution[:, 0])
                 return field - fields.integral @ field / basis.model.cell.volume * fields.one

@@ -24,7 +24,6 @@ class KineticInverse:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self._factor: DenseInverse | LowRankInverse | None = None
         self.least_shift = max(0.15, 0.25 * (2 * np.pi / space.basis.model.cell.length) ** 2)
 
     def shifts(self, potential: Potential, energies: Reals) -> Reals:
@@ -38,10 +37,11 @@ class KineticInverse:
         return 0.5 * (3 / min(chosen(self.space.basis.settings.half_width))) ** 2
 
     def factor(self, space: HybridSpace, shifts: Reals) -> DenseInverse | LowRankInverse:
-        if self._factor is None:
+        if space.factor is None:
             typical = float(np.exp(np.log(np.minimum(shifts, self._patch_scale + self.least_shift)).mean()))
-            self._factor = invert_complement(space, typical)
-        return self._factor
+            space.factor = invert_complement(space, typical)
+        factor: DenseInverse | LowRankInverse = space.factor
+        return factor
 
     def extend(self, space: HybridSpace, potential: Potential, waves: Array, energies: Reals) -> Array:
         """Continue functions from Ω_out into the patches with little energy."""
@@ -85,7 +85,9 @@ def trace_block(hamiltonian: Hamiltonian) -> Preconditioner:
         return scale
     space = hamiltonian.space
     traces = [operator.trace_unknowns for operator in space.discretisation.patch_operators]
-    rows = np.concatenate([np.arange(space.wave_count), *(r.start + t for r, t in zip(space.slices, traces, strict=True))])
+    rows = np.concatenate(
+        [np.arange(space.wave_count), *(r.start + t for r, t in zip(space.slices, traces, strict=True))]
+    )
     if len(rows) > LARGEST_TRACE_BLOCK:
         raise InputError(
             f"solver.preconditioner: the trace block would be a dense matrix of order {len(rows)}, "

@@ -83,7 +83,13 @@ def primme_eigenpairs(pencil: Pencil, precondition: Preconditioner, start: Array
 
 
 def _run(
-    operators: _Operators, precondition: Preconditioner, values: Array, start: Array, wanted: int, bound: float, steps: int
+    operators: _Operators,
+    precondition: Preconditioner,
+    values: Array,
+    start: Array,
+    wanted: int,
+    bound: float,
+    steps: int,
 ) -> tuple[Array, int]:
     """A block as wide as the start finds every copy of a degenerate level; PRIMME's default of 1 does not."""
     primme, width = import_primme(), start.shape[1]

@@ -15,9 +15,9 @@ import numpy as np
 from fastigapw.arrays import Array, Reals, adjoint_product
 from fastigapw.basis.basis import chosen, wave_radius
 from fastigapw.model.model import Model
-from fastigapw.settings import BasisSettings
 from fastigapw.operators.coupling import HarmonicCoupling
 from fastigapw.operators.space import HybridSpace
+from fastigapw.settings import BasisSettings
 
 DENSE_RANK_RATIO = 2.5  # with fewer waves than this times the rank, a dense factor is cheaper
 _CHUNK_ENTRIES = 4_000_000
@@ -26,11 +26,13 @@ _NEGLIGIBLE = 2e-3  # the part of S, relative to D, that the low-rank form may l
 
 @dataclass(frozen=True, eq=False)
 class DenseInverse:
+    """`root` is the inverse of the Cholesky factor."""
+
     shift: float
-    matrix: Array
+    root: Array
 
     def __call__(self, block: Array) -> Array:
-        return self.matrix @ block
+        return adjoint_product(self.root, self.root @ block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,9 @@ def dense_complement(space: HybridSpace, shift: float) -> Array:
     if spheres:
         # Each harmonic is eliminated on its own.
         pairs = zip(space.discretisation.patch_operators, spheres, strict=True)
-        responses = [own.traces @ operator.free_solve(own.traces.sum(axis=0)[:, None], shift) for operator, own in pairs]
+        responses = [
+            own.traces @ operator.free_solve(own.traces.sum(axis=0)[:, None], shift) for operator, own in pairs
+        ]
         factor = np.hstack([own.moments * np.sqrt(r[:, 0]) for own, r in zip(spheres, responses, strict=True)])
         matrix -= factor @ factor.conj().T
     else:
@@ -109,8 +113,7 @@ def invert_complement(space: HybridSpace, shift: float) -> DenseInverse | LowRan
             break
         except np.linalg.LinAlgError:
             floor *= 30
-    inverse = _invert_lower(factor)
-    return DenseInverse(shift, inverse.conj().T @ inverse)
+    return DenseInverse(shift, _invert_lower(factor))
 
 
 def _invert_lower(factor: Array) -> Array:
@@ -119,7 +122,10 @@ def _invert_lower(factor: Array) -> Array:
         return np.linalg.inv(factor)
     half = len(factor) // 2
     inverse = np.zeros_like(factor)
-    inverse[:half, :half], inverse[half:, half:] = _invert_lower(factor[:half, :half]), _invert_lower(factor[half:, half:])
+    inverse[:half, :half], inverse[half:, half:] = (
+        _invert_lower(factor[:half, :half]),
+        _invert_lower(factor[half:, half:]),
+    )
     inverse[half:, :half] = -inverse[half:, half:] @ (factor[half:, :half] @ inverse[:half, :half])
     return inverse
 

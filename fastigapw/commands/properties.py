@@ -1,0 +1,2 @@
+def declare(commands: object) -> None:
+    pass

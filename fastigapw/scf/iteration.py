@@ -1,0 +1,100 @@
+"""One step on one basis: from a density to its potential, the states of that potential, and the energy.
+
+The energy is that of Harris and Foulkes, Σ f λ - ∫ρ V[ρ] + E[ρ] - TS at the input density ρ. Its error is of
+second order in the density's.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.operators.discretisation import Potential
+from fastigapw.scf.guess import carried_density, starting_density
+from fastigapw.scf.solution import Problem, Solution, Start
+from fastigapw.scf.spectrum import Spectrum
+from fastigapw.scf.terms import energy_terms
+from fastigapw.settings import BasisSettings
+
+
+class Iteration:
+    def __init__(self, problem: Problem, settings: BasisSettings, start: Start | None) -> None:
+        self.problem, self.model = problem, problem.job.model
+        self.form = problem.discretiser(settings)
+        self.basis = self.form.basis
+        self.spectrum = Spectrum(problem, self.form, start)
+        self._external = self.form.external_load
+        self._terms = energy_terms(self.form, self.spectrum.inverse_at_gamma)
+        self.density: Reals | None = None
+        if self._terms and start is not None and start.density is not None:
+            self.density = carried_density(self.basis, start.basis, start.density)
+        elif self._terms:
+            self.density = starting_density(self.basis)
+        self._potential: Potential | None = None
+        self._parts: dict[str, float] = {}
+
+    def move_to(self, density: Reals) -> None:
+        self.density, self._potential = density, None
+
+    def solve_states(self, goal: float, empty_goal: float) -> None:
+        """To within `goal` in the eigenvalues, or `empty_goal` for empty states."""
+        stopwatch = self.problem.stopwatch
+        if self._potential is None:
+            with stopwatch.stage("setup" if self.density is None else "potential"):
+                self._potential = self._build_potential()
+        with stopwatch.stage("eigensolver"):
+            self.spectrum.solve(self._potential, goal, empty_goal)
+
+    def _build_potential(self) -> Potential:
+        if self.density is None:
+            return self.form.external_potential
+        load, energies = self._external.copy(), {}
+        for name, term in self._terms.items():
+            energies[name], own = term(self.density)
+            load += own
+        # The band energy is added to the first part once the states are known.
+        self._parts = {"kinetic": -float(load @ self.density), "external": float(self._external @ self.density)}
+        self._parts.update(energies)
+        if self.model.kind == "kohn-sham":
+            self._parts["ion_ion"] = self.form.ion_energy
+        return self.form.potential(load)
+
+    def occupied_sum(self, values: Reals) -> float:
+        """Σ weight · filling · value."""
+        return float(self.problem.kpoints.weights @ (self.spectrum.filling * values).sum(axis=1))
+
+    @property
+    def energy_parts(self) -> dict[str, float]:
+        parts = dict(self._parts)
+        parts["kinetic"] += self.occupied_sum(self.spectrum.values)
+        if self.spectrum.occupations is not None:
+            parts["entropy"] = self.spectrum.occupations.entropy_term
+        return parts
+
+    def solution(self, history: list[dict[str, float]], scf_error: float, failure: str | None) -> Solution:
+        spectrum = self.spectrum
+        parts = None if self.density is None else self.energy_parts
+        # Only the natural preconditioner turns a residual into an error of the eigenvalue.
+        errors = (
+            spectrum.errors if self.problem.job.solver.preconditioner == "schur" else np.zeros_like(spectrum.errors)
+        )
+        return Solution(
+            discretisation=self.form,
+            kpoints=self.problem.kpoints,
+            states=spectrum.states,
+            unknowns=spectrum.unknowns,
+            eigenvalues=spectrum.values,
+            density=self.density,
+            occupations=spectrum.occupations,
+            energy=None if parts is None else math.fsum(parts.values()),
+            energy_parts=parts,
+            history=list(history),
+            eigensolver_steps=spectrum.most_steps,
+            applications=spectrum.applications,
+            eigenvalue_errors=errors,
+            band_error=0.0 if parts is None else self.occupied_sum(errors),
+            scf_error=scf_error,
+            failure=spectrum.failure or failure,
+        )
