@@ -22,7 +22,8 @@ from fastigapw.operators.sphere_operator import RadialOperator, SphereOperator
 from fastigapw.operators.wave_block import Multiplier
 from fastigapw.settings import BasisSettings
 
-_INDEPENDENT_WAVES = 9.5  # below this k·R, M^a is far from singular and the paper's form needs no lift
+_INDEPENDENT = 9.5  # below this k·R, M^a is far from singular and the paper's form needs no lift
+_DEPENDENT = 18.0  # above it, M^a is singular to rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,17 +102,16 @@ class Discretisation:
             series += operator.surface_penalty(modes) * modes.phases(patch.centre) / modes.cell.volume
         return Multiplier(self.basis.wave_grid, series)
 
-    @cached_property
-    def lift(self) -> float:
-        """η: well above the rounding of H^a, and well below the error allowed."""
-        basis = self.basis
-        if basis.settings.method != "iga-pw" or not basis.patches:
-            return 0.0
-        widest = max(chosen(basis.settings.half_width))
-        if basis.settings.penalty is not None and basis.wave_radius * widest <= _INDEPENDENT_WAVES:
-            return 0.0
-        largest = basis.wave_radius**2 + float(np.abs(self.free.series).sum()) / np.sqrt(self.free.series.size)
-        return max(1e-2 * basis.precision, 1e-14 * largest)
+    def lift(self, kinetic: Reals) -> Reals:
+        """η for waves of these kinetic energies: well above the rounding of H^a, and below the error allowed."""
+        basis, widths = self.basis, self.basis.settings.half_width
+        if not widths or (basis.settings.penalty is not None and basis.wave_radius * max(widths) <= _INDEPENDENT):
+            return np.zeros_like(kinetic)
+        largest = basis.wave_radius**2 + float(np.linalg.norm(self.free.series))
+        potential = float(basis.model.charges.max(initial=0)) / min(widths)
+        least = max(1e-2 * basis.precision, 3e-15 * largest, 1e-13 * potential)
+        # Many dependent waves need a lift that the preconditioner's low-rank form can still resolve.
+        return least + 2e-10 * kinetic * (basis.wave_radius * max(widths) > _DEPENDENT)
 
     @cached_property
     def pseudo_charges(self) -> PseudoChargeSolver:

@@ -19,7 +19,7 @@ from fastigapw.kernels.coulomb import add_screened_charges, complementary_error
 from fastigapw.model.cell import Cell
 from fastigapw.model.model import Model, SmoothPotential
 
-DECAY = 5.0  # erfc(DECAY) is 1.5e-12
+DECAY = 5.5  # erfc(DECAY) is 7e-15
 _MOST_SAMPLES = 3_000_000
 
 
@@ -54,7 +54,7 @@ class EwaldPotential:
         else:
             alpha = truncation.alpha
             widest = truncation.shells * np.linalg.norm(cell.reciprocal, 2)
-            modes = Modes(cell, min(2 * alpha * (DECAY + 0.5), widest * (1 + 1e-9)))
+            modes = Modes(cell, min(2 * alpha * DECAY, widest * (1 + 1e-9)))
             given = np.round(modes.vectors @ cell.lattice.T / (2 * np.pi))
             kernel = long_range(modes.lengths, alpha, cell.dimension)
             kernel *= (given**2).sum(axis=1) <= truncation.shells**2 * (1 + 1e-12)

@@ -59,7 +59,7 @@ class ExternalPotential:
         if self.is_coulomb:
             return 0.0
         beta = DECAY / radii.min()
-        return max(self.ewald.modes.radius, 2 * beta * (DECAY - 0.5) if beta > self.ewald.alpha else 0.0)
+        return max(self.ewald.modes.radius, 2 * beta * (DECAY - 1) if beta > self.ewald.alpha else 0.0)
 
     def load(self, basis: Basis) -> Reals:
         fields, cell = basis.fields, self.model.cell
@@ -105,9 +105,11 @@ class ExternalPotential:
             beta = max(ewald.alpha, DECAY / clearance)
             offsets, charges, gaps = ewald.sources(box.centre, box.half_widths)
             others = gaps > 0
-            neighbour = 28 / math.asinh(gaps[others].min() / width) if others.any() else 0
+            neighbour = 32 / math.asinh(gaps[others].min() / width) if others.any() else 0
+            phase = ewald.modes.radius * width
+            series = phase + 8 * phase ** (1 / 3) + 12
             count = asked or int(
-                max(10 * beta * width * (beta > ewald.alpha), ewald.modes.radius * width + 16, neighbour)
+                max(2 * DECAY * beta * width * (beta > ewald.alpha), series, neighbour)
             )
             if count > _MOST_NODES[dimension]:
                 raise InputError(

@@ -88,6 +88,10 @@ class Space(ABC):
         """Σ |ψ|² of the plane-wave parts, on the basis's wave grid."""
         return np.zeros(self.basis.wave_grid.shape)
 
+    def lift_energies(self, states: Array) -> Reals:
+        """What the lift η adds to the energy of each state."""
+        return np.zeros(states.shape[1])
+
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         raise AssertionError("the patch covers the whole cell")
 
@@ -124,7 +128,7 @@ class HybridSpace(Space):
     def wave_operator(self) -> WaveOperator:
         spheres = [coupling for coupling in self.couplings if isinstance(coupling, HarmonicCoupling)]
         form = self.discretisation
-        return WaveOperator(self.waves, form.mask, form.free, form.lift, spheres)
+        return WaveOperator(self.waves, form.mask, form.free, form.lift(self.waves.kinetic), spheres)
 
     def hamiltonian(self, potential: Potential) -> HybridHamiltonian:
         return HybridHamiltonian(self, potential)
@@ -145,6 +149,9 @@ class HybridSpace(Space):
 
     def wave_density(self, states: Array) -> Reals:
         return self.wave_operator.density(states[: self.wave_count])
+
+    def lift_energies(self, states: Array) -> Reals:
+        return self.wave_operator.lift @ np.abs(states[: self.wave_count]) ** 2
 
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         return self.waves.evaluate(states[: self.wave_count], points, axis)

@@ -52,7 +52,7 @@ class WaveOperator:
     waves: PlaneWaves
     mask: Multiplier
     free: Multiplier
-    lift: float
+    lift: Reals
     spheres: Sequence[HarmonicCoupling]
 
     @property

@@ -80,6 +80,7 @@ class Iteration:
         errors = (
             spectrum.errors if self.problem.job.solver.preconditioner == "schur" else np.zeros_like(spectrum.errors)
         )
+        errors = errors + spectrum.lifts
         return Solution(
             discretisation=self.form,
             kpoints=self.problem.kpoints,

@@ -49,7 +49,8 @@ class Solution:
 
     `states` holds this process's k-points, each with a few unconverged guard columns after the wanted ones.
     `unknowns` counts the waves and all functions at the first k-point.
-    `failure` says why the solution is not converged, or is None. The eigensolver leaves about
+    `failure` says why the solution is not converged, or is None. The eigensolver and the lift η
+    leave about
     `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
     `scf_error`, in the measure of `basis.tolerance`.
     """

@@ -53,7 +53,7 @@ class Spectrum:
             self.solvers[number] = KPointSolver(
                 space, problem.job.solver, number, states, not (start and start.is_close)
             )
-        self.values = self.errors = np.zeros((len(problem.kpoints.weights), 0))
+        self.values = self.errors = self.lifts = np.zeros((len(problem.kpoints.weights), 0))
         self.occupations: Occupations | None = None
         self.unknowns = (0, 0)
         if 0 in self.solvers:
@@ -98,12 +98,13 @@ class Spectrum:
             return self.solvers[number].solve(potential, goals[number], enough)
 
         team, wanted = self.problem.team, self.wanted
-        table = np.zeros((len(goals), 2 * wanted + 4))
+        table = np.zeros((len(goals), 3 * wanted + 4))
         for number, pairs in zip(self.solvers, team.map(solve_one, self.solvers), strict=True):
+            lifts = self.solvers[number].space.lift_energies(pairs.vectors[:, :wanted])
             tally = (pairs.iterations, pairs.applications, not pairs.converged, pairs.residuals.max())
-            table[number] = (*pairs.values[:wanted], *pairs.errors, *tally)
+            table[number] = (*pairs.values[:wanted], *pairs.errors, *lifts, *tally)
         table = team.total(table)
-        self.values, self.errors = table[:, :wanted], table[:, wanted:-4]
+        self.values, self.errors, self.lifts = np.split(table[:, :-4], 3, axis=1)
         steps, applications, failed, residuals = table[:, -4:].T
         self.most_steps = max(self.most_steps, int(steps.max()))
         self.applications += int(applications.sum())

@@ -16,7 +16,6 @@ from fastigapw.solvers.primme_solver import primme_eigenpairs
 
 _EIGENSOLVERS: dict[str, Eigensolver] = {"lobpcg": lobpcg, "primme": primme_eigenpairs}
 _NOISE = 0.03  # in a new start, so that no symmetry class is absent from it
-_GHOST_NORM = 1e4
 
 
 def guard_count(wanted: int) -> int:
@@ -62,12 +61,15 @@ class KPointSolver:
         return Target(np.minimum(bound, np.where(is_linear, bound, residuals)), bound, True, steps, patience)
 
     def _check_ghosts(self, waves: Array) -> None:
+        """The waves of a normalised state have huge coefficients only if they all but cancel in Ω_out."""
         extension = self.space.basis.settings.extension
-        if extension != "erf" and len(waves) and column_products(waves, waves).max() > _GHOST_NORM:
-            raise InputError(
-                f"basis.extension: {extension} does not integrate V_out well enough for plane waves this nearly "
-                "dependent, and gives a ghost state; use erf, or lower the cutoff or the half-width"
-            )
+        if column_products(waves, waves).max() < (1e12 if extension == "erf" else 1e4):
+            return
+        cause = "rounding" if extension == "erf" else f"the error of basis.extension = {extension}"
+        raise InputError(
+            f"basis.cutoff: the plane waves are so nearly dependent outside the patches that {cause} gives a ghost "
+            "state; lower the cutoff or basis.half_width"
+        )
 
     def _start(self, hamiltonian: Hamiltonian, count: int) -> Array:
         """The best states in the span of the present ones, the slowest waves and states bound in the patches."""

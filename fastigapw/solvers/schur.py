@@ -21,7 +21,6 @@ from fastigapw.settings import BasisSettings
 
 DENSE_RANK_RATIO = 2.5  # with fewer waves than this times the rank, a dense factor is cheaper
 _CHUNK_ENTRIES = 4_000_000
-_NEGLIGIBLE = 2e-3  # the part of S, relative to D, that the low-rank form may leave out
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +105,13 @@ def invert_complement(space: HybridSpace, shift: float) -> DenseInverse | LowRan
     if not is_dense(space):
         return low_rank_inverse(space, shift)
     matrix, diagonal = dense_complement(space, shift), space.waves.kinetic + shift
-    floor = 1e-13
+    floor = 1e-16
     while True:
         try:
             factor = np.linalg.cholesky(matrix + np.diag(floor * diagonal))
             break
         except np.linalg.LinAlgError:
-            floor *= 30
+            floor *= 100
     return DenseInverse(shift, _invert_lower(factor))
 
 
@@ -131,9 +130,11 @@ def _invert_lower(factor: Array) -> Array:
 
 
 def low_rank_inverse(space: HybridSpace, shift: float) -> LowRankInverse:
-    size, apply = space.wave_count, complement(space, shift)
+    size, apply, settings = space.wave_count, complement(space, shift), space.basis.settings
     scale = 1 / np.sqrt(space.waves.kinetic + shift)[:, None]
-    width = 2 * max(4, expected_rank(space.basis.model, space.basis.settings) // 16)
+    width = 2 * max(4, expected_rank(space.basis.model, settings) // 16)
+    # What is left out must be small beside the root of the least eigenvalue, which falls as exp(-2kR).
+    negligible = float(np.clip(np.exp(-space.basis.wave_radius * max(chosen(settings.half_width))), 1e-5, 2e-3))
     random = np.random.default_rng(0)
 
     def change(block: Array) -> Array:
@@ -141,23 +142,34 @@ def low_rank_inverse(space: HybridSpace, shift: float) -> LowRankInverse:
 
     basis = np.zeros((size, 0), space.dtype)
     rows: list[Array] = []
-    fresh = change(random.standard_normal((size, width)).astype(space.dtype))
+    block = basis
     while True:
-        weights, directions = np.linalg.eigh(fresh.conj().T @ fresh)
-        keep = weights > _NEGLIGIBLE**2
-        if not keep.any() or basis.shape[1] + keep.sum() > size:
-            break
-        block = fresh @ (directions[:, keep] / np.sqrt(weights[keep]))
-        block -= basis @ adjoint_product(basis, block)
-        block = block @ np.linalg.inv(np.linalg.cholesky(block.conj().T @ block)).conj().T
-        basis = np.hstack([basis, block])
-        fresh = change(block)
+        is_probe = not block.shape[1]
+        if is_probe:
+            # Lanczos finds no more copies of an eigenvalue than its width, and many of these are all but equal.
+            probes = width if not rows or negligible < 1e-4 else 4
+            fresh = change(random.standard_normal((size, probes)).astype(space.dtype)) / (4 * np.sqrt(probes))
+        else:
+            basis = np.hstack([basis, block])
+            fresh = change(block)
         overlaps = adjoint_product(basis, fresh)
-        rows.append(overlaps.conj().T)
-        fresh -= basis @ overlaps
+        if not is_probe:
+            rows.append(overlaps.conj().T)
+        block = _new_directions(basis, fresh - basis @ overlaps, negligible)
+        if is_probe and not block.shape[1]:
+            break
     rank = basis.shape[1]
     lower = np.vstack([np.zeros((0, rank)), *(np.pad(row, ((0, 0), (0, rank - row.shape[1]))) for row in rows)])
     changes, vectors = np.linalg.eigh(lower)
     keep = np.abs(changes) > 0.05
-    gains = 1 / np.maximum(1 + changes[keep], _NEGLIGIBLE**2) - 1
+    gains = 1 / np.maximum(1 + changes[keep], negligible**2) - 1
     return LowRankInverse(shift, scale, basis @ vectors[:, keep], gains[:, None], 1 + changes.min(initial=0.0))
+
+
+def _new_directions(basis: Array, fresh: Array, negligible: float) -> Array:
+    """An orthonormal basis of the part of `fresh` that matters, orthogonal to `basis` to rounding."""
+    weights, directions = np.linalg.eigh(fresh.conj().T @ fresh)
+    keep = weights > max(negligible**2, 1e-13 * weights[-1])
+    block = fresh @ (directions[:, keep] / np.sqrt(weights[keep]))
+    block -= basis @ adjoint_product(basis, block)
+    return block @ np.linalg.inv(np.linalg.cholesky(block.conj().T @ block)).conj().T
