@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 from fastigapw.analysis.estimate import Estimate, estimate_error
@@ -17,7 +18,6 @@ from fastigapw.settings import BasisSettings, Job
 
 _log = logging.getLogger("fastigapw")
 _MOST_ROUNDS = 8
-_FINEST = 1e-11  # times the energy scale: no basis is chosen for less, as rounding takes over
 _COARSEST = 0.1
 _SURELY_FITS = 5e7  # bytes
 
@@ -52,11 +52,17 @@ def needed_bytes(job: Job, settings: BasisSettings, kpoints: int, threads: int) 
     return sum(expected_bytes(job.model, basis, first_state_count(job), kpoints, threads) for basis in set(bases))
 
 
+def _finest_tolerance(job: Job) -> float:
+    """No basis is chosen for less, as rounding takes over."""
+    return (5e-10 if job.model.cell.dimension == 2 else 1e-9) * max(
+        1.0, float(job.model.charges.max(initial=0)) / 4
+    ) ** 2
+
+
 def plan_basis(job: Job, kpoints: int, threads: int) -> Plan:
     """For a process that has this many k-points. A job that cannot fit in memory is refused."""
     model = job.model
-    finest = _FINEST * max(1.0, float(model.charges.max(initial=0)) ** 2 / 4)
-    tolerance = asked = min(max(job.basis.tolerance, finest), _COARSEST)
+    tolerance = asked = min(max(job.basis.tolerance, _finest_tolerance(job)), _COARSEST)
     first = None
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)
@@ -80,6 +86,7 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
     settings, aim = plan.settings, plan.aim
     best: Outcome | None = None
     history: list[dict[str, float]] = []
+    estimates: list[float] = []
     steps = 0
     for _ in range(_MOST_ROUNDS):
         solution = solve(problem, settings, start, observer)
@@ -97,12 +104,11 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
         outcome = Outcome(solution, estimate, history, steps, estimate.failure)
         if fixed or estimate.failure or estimate.total <= tolerance:
             return outcome
-        if best and best.estimate and estimate.total >= best.estimate.total:
-            if (len(history) and estimate.total > 2 * best.estimate.total) or best.failure:
-                return _missed(best, tolerance, _obstacle(job))
-            best = replace(best, failure="no gain")
-        else:
-            best = outcome
+        least = min(estimates, default=math.inf)
+        estimates.append(estimate.total)
+        best = outcome if best is None or estimate.total < least else best
+        if len(estimates) > 2 and min(estimates[-2:]) > 0.6 * min(estimates[:-2]):
+            break
         if plan.is_cut:
             return _missed(best, tolerance, "a finer basis would not fit in memory")
         settings, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate))
@@ -123,15 +129,15 @@ def _obstacle(job: Job) -> str:
     keys = ("cutoff", "degree", "elements", "knots", "layers", "grading", "lmax", "precision", "fft_grid")
     given = [f"basis.{key}" for key in keys if getattr(job.basis, key) is not None]
     given += [f"{table}.tolerance" for table in ("solver", "scf") if getattr(job, table).tolerance is not None]
-    if given and job.basis.tolerance > 100 * _FINEST:
+    if given and job.basis.tolerance > 10 * _finest_tolerance(job):
         return f"refining does not help with {', '.join(given)} as given"
-    return "refining no longer helps, as rounding limits it"
+    return "refining no longer helps, so it is out of reach"
 
 
 def _refine(problem: Problem, last: Solution, aim: Aim, estimate: Estimate) -> tuple[BasisSettings, Aim, str | None]:
     """Tighten the aim of the larger part, and of the other if it is also above its share, until the basis changes."""
     job, old = problem.job, last.basis.settings
-    tolerance = max(job.basis.tolerance, 100 * aim.precision if job.basis.tolerance < 10 * aim.precision else 0.0)
+    tolerance = max(job.basis.tolerance, _finest_tolerance(job))
     if estimate.total <= tolerance:
         return old, aim, _obstacle(job)
     waves_given = job.basis.cutoff is not None and job.basis.method != "iga"

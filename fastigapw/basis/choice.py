@@ -84,7 +84,9 @@ def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> B
             widths *= min(1.0, (_PACKING * model.cell.volume / (4 * np.pi / 3 * (widths**3).sum())) ** (1 / 3))
         if given.cutoff is not None:  # more room would only make the waves nearly dependent
             useful = (
-                (_wave_reach(model, shape, given.tolerance / 30) + 1) * model.cell.length / (2 * np.pi * given.cutoff)
+                (_wave_reach(model, shape, 1.0, given.tolerance / 30) + 1)
+                * model.cell.length
+                / (2 * np.pi * given.cutoff)
             )
             widths = np.minimum(widths, useful)
         settings = replace(settings, half_width=tuple(_rounded(width) for width in widths))
@@ -94,7 +96,8 @@ def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> B
         clearances = widths.copy()
         clearances[: len(model.charges)] -= np.abs(nucleus_offsets(model, centres)).max(axis=1, initial=0)
         radius = math.hypot(
-            _wave_reach(model, shape, aim.waves) / clearances.min(), 1.2 * _filled_radius(model, states)
+            _wave_reach(model, shape, clearances.min(), aim.waves) / clearances.min(),
+            1.2 * _filled_radius(model, states),
         )
         settings = replace(settings, cutoff=_rounded(radius * model.cell.length / (2 * np.pi)))
     settings = replace(settings, patch=shape)
@@ -116,13 +119,18 @@ def _filled_radius(model: Model, states: int) -> float:
     return float(2 * np.pi / model.cell.length * (states / ball) ** (1 / model.cell.dimension))
 
 
-def _wave_reach(model: Model, shape: str, error: float) -> float:
-    """k·R. The error falls exponentially with it, and d shells reach the surface with more structure."""
+def _has_d_shell(model: Model) -> bool:
+    """It reaches the sphere's surface with more structure than s and p shells do."""
+    return model.has_electrons and model.charges.max() > 20
+
+
+def _wave_reach(model: Model, shape: str, radius: float, error: float) -> float:
+    """k·R, with which the error falls exponentially."""
     charge = float(model.charges.max(initial=1.0))
     if shape == "box":
         return max(4.0, 7 + math.log10(1e-5 * max(charge, 1) / error) / 0.9)
-    at_seven = 3e-4 * min(1, max(charge, 1.5) / 6) ** 2 * (20 if charge > 20 and model.has_electrons else 1)
-    return max(5.0, 7 + math.log10(at_seven / error) / 0.75)
+    at_seven = 3e-4 * min(1, max(charge, 1.5) / 6) ** 2 * (35 if _has_d_shell(model) else 1)
+    return max(5.0, 7 + math.log10(at_seven * min(1.0, radius / 0.7) ** 1.5 / error) / 0.75)
 
 
 def _plain_cutoff(model: Model, states: int, error: float) -> float:
@@ -159,7 +167,7 @@ def _spheres(model: Model, settings: BasisSettings, charges: Reals, radii: Reals
     grading = settings.grading or _grading(0.15 * error / radial, 0.7, degree)
     sharpest = np.maximum(scale, model.truncation.alpha if model.truncation else 0)
     inner = 2 * min(1.0, (error / 2e-6) ** 0.15) / sharpest
-    angular = 2e-3 * min(1, float(scale.max()) / 6) ** 2
+    angular = 2e-3 * min(1, float(scale.max()) / 5) ** 2 * (5 if _has_d_shell(model) else 1)
     lmax = int(np.clip(math.ceil(3 + math.log(angular / error) / math.log(4.5)), 3, _HIGHEST_LMAX))
     return replace(
         settings,
@@ -188,7 +196,7 @@ def _boxes(
     if fixed:
         layers = settings.layers or (0,) * len(widths)
         return replace(settings, layers=layers, grading=settings.grading or 0.5)
-    grading = settings.grading or _grading(0.5 * allowed / (1e-5 * 0.31 ** (degree - 4)), 0.6, degree)
+    grading = settings.grading or max(_grading(0.5 * allowed / (1e-5 * 0.31 ** (degree - 4)), 0.6, degree), 0.47)
     # The outer elements must follow the smooth states too, and an empty box has no others.
     smooth = 2 * np.ceil(widths * 2 * np.pi / model.cell.length * (1e-5 / error) ** (0.5 / degree) / 1.2)
     counts = np.where(charges >= 0.5, 2, np.minimum(smooth + 2, 64))

@@ -43,6 +43,10 @@ class SphereProducts:
         offsets = rows[third] + columns[angular.degrees[left_harmonic], angular.degrees[right_harmonic]]
         return [np.hstack(own) for own in blocks], offsets
 
+    @cached_property
+    def green_functions(self) -> list[Reals]:
+        return self.radial.green_functions(self.angular.field_lmax)
+
     def _buffer(self) -> tuple[Reals, list[Reals]]:
         shapes = [(len(own), table.shape[1]) for own, table in zip(self._harmonics, self._layout[0], strict=True)]
         even = shapes[0][0] * shapes[0][1]

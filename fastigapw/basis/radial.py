@@ -9,9 +9,10 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.quadrature import GaussRule
+from fastigapw.basis.quadrature import GaussRule, gauss_legendre
 from fastigapw.basis.splines import Splines
 
 
@@ -26,7 +27,7 @@ class RadialSpace:
         inner = radius * grading ** np.arange(layers, 0, -1)
         self._splines = []
         for ell in range(lmax + 1):
-            kept = inner[inner >= inner[:1].sum() * (ell * (ell + 1) / 2) ** 1.25 * 0.999]
+            kept = inner[inner >= inner[:1].sum() * ell * (ell + 1) / 2.001]
             own_degree = max(degree - ell // 2, (degree + 1) // 2, min(ell + 1, 3))
             self._splines.append(Splines.clamped(np.concatenate([[0.0], kept, [radius]]), own_degree))
         order = max(splines.degree + ell for ell, splines in enumerate(self._splines)) + 2
@@ -65,22 +66,36 @@ class RadialSpace:
         """d/dr of a function given at `radii`."""
         return np.pad(self.rule.interpolation(self.radii, 1), ((0, 0), (0, 1)))
 
-    @cached_property
-    def green_functions(self) -> list[Reals]:
-        """For each l of a field, the matrix from ρ_l to the solution of -ΔV = 4πρ that is 0 on the surface.
+    def green_functions(self, lmax: int) -> list[Reals]:
+        """For each l, the matrix from ρ_l to the solution of -ΔV = 4πρ that is 0 on the surface.
 
         Galerkin's method on the Gauss rule's own polynomials keeps it symmetric, and accurate near r = 0.
         """
-        degree, breaks = self.rule.order - 1, self.rule.breaks
-        splines = Splines.clamped(np.concatenate([[0.0], np.repeat(breaks[1:-1], degree), [self.radius]]), degree)
-        values, slopes = splines.tabulate(self.radii)
-        matrices = []
+        values, slopes = (np.pad(table, ((0, 1), (0, 0))) for table in _continuous_polynomials(self.rule))
         radial, angular = _gram_matrices(values, slopes, self.radii, self.weights)
-        for ell in range(self.lmax + 2):
-            free = slice(min(ell, 1), -1)
+        matrices = []
+        for ell in range(lmax + 1):
+            free = slice(min(ell, 1), None)
             stiffness = (radial + ell * (ell + 1) * angular)[free, free]
             matrices.append(4 * np.pi * values[:, free] @ np.linalg.solve(stiffness, values[:, free].T * self.weights))
         return matrices
+
+
+def _continuous_polynomials(rule: GaussRule) -> tuple[Reals, Reals]:
+    """Values and slopes of hats and integrated Legendre polynomials, which stay well conditioned at any degree.
+
+    The first is the hat at 0, and the hat at the far end is left out.
+    """
+    nodes, order, elements = gauss_legendre(rule.order)[0], rule.order, len(rule.breaks) - 1
+    legendre = legvander(nodes, order - 1)
+    bubbles = (legendre[:, 2:] - legendre[:, :-2]) / (2 * np.arange(1, order - 1) + 1)
+    local_values = np.column_stack([(1 - nodes) / 2, bubbles, (1 + nodes) / 2])
+    local_slopes = np.column_stack([np.full(order, -0.5), legendre[:, 1:-1], np.full(order, 0.5)])
+    values, slopes = np.zeros((2, elements * order, elements * (order - 1) + 1))
+    for element, width in enumerate(np.diff(rule.breaks)):
+        block = np.s_[element * order : (element + 1) * order, element * (order - 1) : (element + 1) * (order - 1) + 1]
+        values[block], slopes[block] = local_values, local_slopes * (2 / width)
+    return values[:, :-1], slopes[:, :-1]
 
 
 def _gram_matrices(values: Reals, slopes: Reals, radii: Reals, weights: Reals) -> tuple[Reals, Reals]:

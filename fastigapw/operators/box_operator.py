@@ -24,7 +24,7 @@ from fastigapw.kernels.sparse import apply_pencil
 from fastigapw.kernels.traces import trace_moments
 from fastigapw.operators.coupling import Coupling, EdgeCoupling
 
-_DENSE_COUPLING_ENTRIES = 300_000
+_DENSE_COUPLING_ENTRIES = {True: 300_000, False: 10_000_000}  # by whether the waves separate along the axes
 
 
 def diagonalise(stiffness: Array, mass: Array) -> tuple[Reals, Array]:
@@ -140,7 +140,7 @@ class BoxOperator:
     def coupling(self, waves: PlaneWaves) -> Coupling:
         coupling = KroneckerCoupling(self, waves)
         edge = self.unknowns_near_faces(2)
-        if waves.size * len(edge) > _DENSE_COUPLING_ENTRIES:
+        if waves.size * len(edge) > _DENSE_COUPLING_ENTRIES[coupling.separates]:
             return coupling
         return EdgeCoupling(coupling.matrix(edge), edge, self.patch.size)
 
@@ -188,6 +188,7 @@ class KroneckerCoupling:
         self._patch, self._waves = operator.patch, waves
         self._fourier = TensorFourier(waves.vectors)
         self._phases = np.exp(-1j * (waves.vectors @ self._patch.centre))[:, None] / np.sqrt(waves.cell.volume)
+        self.separates = 8 * len(self._fourier.components[0]) < waves.size
         self._moments, self._traces = [], []
         for axis, wave_numbers in zip(self._patch.axes, self._fourier.components, strict=True):
             traces = np.zeros((len(wave_numbers), axis.size), complex)

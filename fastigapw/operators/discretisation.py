@@ -23,7 +23,7 @@ from fastigapw.operators.wave_block import Multiplier
 from fastigapw.settings import BasisSettings
 
 _INDEPENDENT = 9.5  # below this k·R, M^a is far from singular and the paper's form needs no lift
-_DEPENDENT = 18.0  # above it, M^a is singular to rounding
+_DEPENDENT = 20.0  # above it, M^a is singular to rounding
 
 
 @dataclass(frozen=True, eq=False)

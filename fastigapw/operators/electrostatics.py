@@ -23,7 +23,8 @@ _LARGEST_BAND = 36.0  # the window is at rounding by here, and a narrower one on
 class _SphereTables:
     """Multipoles are taken with (r/R)^l."""
 
-    def __init__(self, radial: RadialSpace, lmax: int, lengths: Reals, band: float) -> None:
+    def __init__(self, patch: SpherePatch, lengths: Reals, band: float) -> None:
+        radial, lmax = patch.radial, patch.angular.field_lmax
         ells = np.arange(lmax + 1)
         shells, which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
         bessel = spherical_bessel(shells, lmax + 2).T
@@ -33,7 +34,7 @@ class _SphereTables:
             np.take(table, which, axis=1)[:, None] for table in (bessel[:-2], multipoles, windows)
         )
         self.powers = (radial.radii[:, None] / radial.radius) ** np.repeat(ells, 2 * ells + 1)
-        self.green = radial.green_functions
+        self.green = patch.products.green_functions
 
 
 def _windows(x: Reals, beta: float, lmax: int) -> Reals:
@@ -62,7 +63,7 @@ class PseudoChargeSolver:
             lmax = patch.angular.field_lmax
             expansion = HarmonicExpansion(modes, patch.centre, lmax)
             if patch.radial not in tables:
-                tables[patch.radial] = _SphereTables(patch.radial, lmax, expansion.lengths, modes.radius)
+                tables[patch.radial] = _SphereTables(patch, expansion.lengths, modes.radius)
             self._spheres.append((patch, expansion, tables[patch.radial]))
 
     def potential(self, density: Reals) -> Reals:

@@ -108,9 +108,7 @@ class ExternalPotential:
             neighbour = 32 / math.asinh(gaps[others].min() / width) if others.any() else 0
             phase = ewald.modes.radius * width
             series = phase + 8 * phase ** (1 / 3) + 12
-            count = asked or int(
-                max(2 * DECAY * beta * width * (beta > ewald.alpha), series, neighbour)
-            )
+            count = asked or int(max(2 * DECAY * beta * width * (beta > ewald.alpha), series, neighbour))
             if count > _MOST_NODES[dimension]:
                 raise InputError(
                     f"basis.half_width: box {number} would need {count} Chebyshev nodes along an edge, as the "

@@ -21,6 +21,7 @@ Observer = Callable[[Solution], None]
 _log = logging.getLogger("fastigapw")
 _LOOSE = 1e-4  # the error allowed to empty states until they are reported
 _DEPTH = 12
+_NOISE = 1e-7  # the most that rounding may leave in a density residual, relative to the density
 _PATIENCE = 25  # steps without a new least residual
 _KOHN_SHAM_CURVATURE = 30.0  # a generous ratio of the energy's error to the squared density residual
 
@@ -89,6 +90,11 @@ class _Loop:
         per_atom = min(30 * self.precision, math.sqrt(self.precision / _KOHN_SHAM_CURVATURE))
         return max(per_atom * math.sqrt(len(self.model.charges)), 1e-11 * self.size)
 
+    def _is_at_rounding(self, residuals: list[float]) -> bool:
+        """Our own tolerance gives way to noise, which the error estimate then counts. A user's does not."""
+        is_stuck = len(residuals) > 3 and min(residuals[-3:]) > 0.7 * min(residuals[:-3])
+        return self.settings.tolerance is None and is_stuck and residuals[-1] < _NOISE * self.size
+
     def _goal_for(self, change: float) -> float:
         """An eigenvalue error that keeps the density's own error far below `change`."""
         return max((0.01 * change) ** 2 / particle_count(self.iteration.basis), 1e-24)
@@ -111,14 +117,16 @@ class _Loop:
     def converge(self, goal: float, observer: Observer | None) -> Solution:
         iteration, spectrum = self.iteration, self.iteration.spectrum
         mixer, kerker = _mixer(self.settings, self.model), None
+        is_attractive = self.model.kind == "gross-pitaevskii" and self.model.coupling < 0
         history: list[dict[str, float]] = []
         while True:
             residual, weighted, change, goal = self._step(goal)
             energy = math.fsum(iteration.energy_parts.values())
             history.append({"energy": energy, "residual": change})
             _log.info("SCF step %d: energy %.10f, density residual %.1e", len(history), energy, change)
-            is_settled = change <= self._tolerance
-            failure = None if is_settled else _why_stop([step["residual"] for step in history], self.settings)
+            residuals = [step["residual"] for step in history]
+            is_settled = change <= self._tolerance or self._is_at_rounding(residuals)
+            failure = None if is_settled else _why_stop(residuals, self.settings)
             if is_settled or failure or spectrum.failure:
                 break
             if observer is not None:
@@ -129,6 +137,9 @@ class _Loop:
                 if self.settings.mixing == "anderson" and spectrum.occupations and spectrum.occupations.band_gap == 0:
                     kerker = kerker or Kerker(self.fields)
                     step = kerker(residual, weighted)
+                if is_attractive and change > 0.02 * self.size:
+                    # Plain steps always lower the energy here, while Anderson's may climb to a saddle.
+                    mixer = _mixer(self.settings, self.model)
                 assert iteration.density is not None
                 iteration.move_to(mixer.next(iteration.density, residual, weighted, step))
         if is_settled and not spectrum.failure and spectrum.filling.min() < 1:
@@ -144,7 +155,7 @@ def _mixer(settings: ScfSettings, model: Model) -> Mixer:
         return Mixer(settings.damping or 0.5, 0)
     damping = 0.8
     if model.kind == "gross-pitaevskii":  # the inverse of a uniform gas's response to its longest wave
-        damping = 1 / (1 + 4 * abs(model.coupling) / model.cell.volume * (model.cell.length / (2 * math.pi)) ** 2)
+        damping = 1 / (1 + 4 * max(model.coupling, 0) / model.cell.volume * (model.cell.length / (2 * math.pi)) ** 2)
     return Mixer(settings.damping or damping, _DEPTH)
 
 

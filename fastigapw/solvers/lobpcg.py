@@ -24,7 +24,10 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
     history: list[float] = []
     measures: list[float] = []
     for step in range(target.max_iterations + 1):
-        residuals = kept[1, :, :count] - kept[2, :, :count] * values
+        # Graded knots give the projected problem huge eigenvalues, which cost the small ones digits; these have them.
+        current, applied, weighted = kept[:, :, :count]
+        values = column_products(current, applied) / column_products(current, weighted)
+        residuals = applied - weighted * values
         corrections = precondition(residuals, values)
         norms = np.sqrt(column_products(residuals, residuals)[:wanted])
         errors = np.abs(column_products(residuals, corrections)[:wanted])
@@ -48,13 +51,15 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
         if step % _REFRESH == _REFRESH - 1:
             trial[1], trial[2] = pencil(trial[0])
             applications += trial.shape[2]
-        ritz, coefficients, gram = rayleigh_ritz(*trial)
-        values, rest = ritz[:count], coefficients[:, count:]
+        _, coefficients, gram = rayleigh_ritz(*trial)
+        rest = coefficients[:, count:]
         # The part of the old X that the new X lacks spans the next search directions.
         directions = rest @ np.linalg.qr(rest.conj().T @ gram[:, :count][:, active])[0]
         kept = _combine(trial, np.hstack([coefficients[:, :count], directions]))
-    vectors = np.ascontiguousarray(kept[0, :, :count])
-    return Eigenpairs(values, vectors, norms, errors, converged, step, applications, history)
+    order = np.argsort(values[:wanted], kind="stable")  # rounding can swap the members of a degenerate level
+    every = np.append(order, np.arange(wanted, count))
+    vectors = np.ascontiguousarray(current[:, every])
+    return Eigenpairs(values[every], vectors, norms[order], errors[order], converged, step, applications, history)
 
 
 def _combine(blocks: Array, coefficients: Array) -> Array:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals, adjoint_product
+from fastigapw.arrays import Array, Reals, adjoint_product, real_product
 from fastigapw.basis.basis import chosen, wave_radius
 from fastigapw.model.model import Model
-from fastigapw.operators.coupling import HarmonicCoupling
+from fastigapw.operators.coupling import Coupling, EdgeCoupling, HarmonicCoupling, PatchOperator
 from fastigapw.operators.space import HybridSpace
 from fastigapw.settings import BasisSettings
 
@@ -61,43 +61,66 @@ def is_dense(space: HybridSpace) -> bool:
     return space.wave_operator.is_dense or space.wave_count <= DENSE_RANK_RATIO * rank
 
 
+class _Elimination:
+    """C B⁻¹ C† of one patch, for about `columns` vectors.
+
+    Where C = L T with few columns in L, the small matrix T B⁻¹ Tᵀ is formed once, if that takes fewer patch solves.
+    """
+
+    def __init__(self, operator: PatchOperator, coupling: Coupling, size: int, shift: float, columns: int) -> None:
+        self._operator, self._coupling, self._shift = operator, coupling, shift
+        self._step = max(2, _CHUNK_ENTRIES // size)
+        self._factors: tuple[Array, Reals] | None = None
+        if isinstance(coupling, HarmonicCoupling):  # each harmonic is eliminated on its own
+            responses = coupling.traces @ operator.free_solve(coupling.traces.sum(axis=0)[:, None], shift)
+            self._factors = coupling.moments, np.diag(responses[:, 0])
+        elif isinstance(coupling, EdgeCoupling) and len(coupling.edge) < columns * coupling.columns.itemsize / 8:
+            responses = []
+            for start in range(0, len(coupling.edge), self._step):
+                units = np.equal.outer(np.arange(size), coupling.edge[start : start + self._step]).astype(float)
+                responses.append(operator.free_solve(units, shift)[coupling.edge])
+            self._factors = coupling.columns, np.hstack(responses)
+
+    def __call__(self, block: Array) -> Array:
+        if self._factors is not None:
+            left, response = self._factors
+            return left @ real_product(response, adjoint_product(left, block))
+        parts = (block[:, start : start + self._step] for start in range(0, block.shape[1], self._step))
+        inside = (self._operator.free_solve(self._coupling.to_patch(part), self._shift) for part in parts)
+        return np.hstack([self._coupling.to_waves(part) for part in inside])
+
+    def matrix(self, space: HybridSpace) -> Array:
+        if self._factors is None:
+            return self(np.eye(space.wave_count, dtype=space.dtype))
+        left, response = self._factors
+        return left @ real_product(response, left.conj().T)
+
+
+def _eliminations(space: HybridSpace, shift: float, columns: int) -> list[_Elimination]:
+    pieces = zip(space.discretisation.patch_operators, space.couplings, space.basis.patches, strict=True)
+    return [_Elimination(operator, coupling, patch.size, shift, columns) for operator, coupling, patch in pieces]
+
+
 def complement(space: HybridSpace, shift: float) -> Callable[[Array], Array]:
     """The action of S."""
     free = space.hamiltonian(space.discretisation.no_potential)
+    eliminations = _eliminations(space, shift, expected_rank(space.basis.model, space.basis.settings))
 
     def apply(block: Array) -> Array:
         kinetic, mass = free.apply_waves(block)
         result = kinetic + shift * mass
-        _condense(space, shift, block, result)
+        for eliminate in eliminations:
+            result -= eliminate(block)
         return result
 
     return apply
 
 
-def _condense(space: HybridSpace, shift: float, block: Array, result: Array) -> None:
-    for operator, coupling, patch in zip(
-        space.discretisation.patch_operators, space.couplings, space.basis.patches, strict=True
-    ):
-        step = max(2, _CHUNK_ENTRIES // patch.size)
-        for start in range(0, block.shape[1], step):
-            inside = operator.free_solve(coupling.to_patch(block[:, start : start + step]), shift)
-            result[:, start : start + step] -= coupling.to_waves(inside)
-
-
 def dense_complement(space: HybridSpace, shift: float) -> Array:
     kinetic, mass = space.wave_operator.matrices()
     matrix = kinetic + shift * mass
-    spheres = [coupling for coupling in space.couplings if isinstance(coupling, HarmonicCoupling)]
-    if spheres:
-        # Each harmonic is eliminated on its own.
-        pairs = zip(space.discretisation.patch_operators, spheres, strict=True)
-        responses = [
-            own.traces @ operator.free_solve(own.traces.sum(axis=0)[:, None], shift) for operator, own in pairs
-        ]
-        factor = np.hstack([own.moments * np.sqrt(r[:, 0]) for own, r in zip(spheres, responses, strict=True)])
-        matrix -= factor @ factor.conj().T
-    else:
-        _condense(space, shift, np.eye(len(matrix), dtype=space.dtype), matrix)
+    for elimination in _eliminations(space, shift, len(matrix)):
+        matrix -= elimination.matrix(space)
     return matrix
 
 

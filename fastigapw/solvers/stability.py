@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from fastigapw.basis.basis import chosen
+from fastigapw.basis.layout import separations
 from fastigapw.errors import InputError
 from fastigapw.operators.box_operator import BoxOperator
 from fastigapw.operators.space import HybridSpace, Space
@@ -19,8 +20,12 @@ def check_penalty(space: Space) -> None:
     form, basis = space.discretisation, space.basis
     if basis.settings.penalty is None or not basis.boxes:
         return
-    # A quarter of each side's trace constant is enough, and k(1 + kR) is a generous one for the waves.
-    outer = basis.wave_radius * (1 + basis.wave_radius * max(chosen(basis.settings.half_width)))
+    # A quarter of each side's trace constant is enough. This is a generous one for the waves, in a thin gap too.
+    widths = np.array(chosen(basis.settings.half_width))
+    gaps = (
+        separations(basis.model.cell, np.array([box.centre for box in basis.boxes]), "box") - widths - widths[:, None]
+    )
+    outer = basis.wave_radius * (1 + basis.wave_radius * widths.max()) + 200 / gaps.min()
     if all(form.penalty(box) >= (max(a.trace_constant for a in box.axes) + outer) / 4 for box in basis.boxes):
         return
     weaker = form.maker(dataclasses.replace(basis.settings, penalty=_MARGIN * basis.settings.penalty))

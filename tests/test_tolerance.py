@@ -1,0 +1,135 @@
+"""`basis.tolerance` and the error estimate."""
+
+import numpy as np
+import pytest
+from reference_cases import CASES, box, case, model_error, random_problem, run, system
+
+import fastigapw
+
+PLANE = ("example1", "example2", "example3", "square-coulomb", "bloch-pair", "hexagonal")
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [
+        *((name, t) for name in PLANE for t in (1e-3, 1e-5, 1e-7)),
+        ("example4", 1e-4),
+        ("example4", 1e-6),
+        ("cubic-z14", 1e-5),
+    ],
+)
+def test_the_error_is_within_the_estimate_and_the_estimate_within_the_tolerance(name, tolerance):
+    result = run(case(name, basis={"tolerance": tolerance}))
+    assert model_error(name, result) - CASES[name]["uncertainty"] <= result.error_estimate <= tolerance
+
+
+HAND_CHOSEN = [
+    *(
+        ("example1", box(k, p, n, penalty=20))
+        for k, p, n in [(2, 1, 2), (4, 1, 4), (10, 1, 8), (30, 2, 32), (6, 3, 64)]
+    ),
+    *(("example2", box(k, p, n, r)) for k, p, n, r in [(3, 1, 1, 0.3), (8, 2, 3, 0.5), (12, 4, 7, 0.6)]),
+    *(("bloch-pair", box(k, p, 2, 0.8, layers=n)) for k, p, n in [(3, 2, 2), (5, 4, 5), (8, 6, 10)]),
+    ("hexagonal", box(3, 8, 2, 1.5)),
+    ("example3", box(10, 1, 8, penalty=20)),
+    ("example3", box(20, 3, 32)),
+    ("example4", box(2, 1, 2, penalty=20)),
+    ("example4", box(4, 2, 4, 0.6)),
+    ("example1", {"method": "pw", "cutoff": 10}),
+    ("example3", {"method": "iga", "degree": 2, "elements": 32}),
+    ("cubic-z14", {"patch": "sphere", "cutoff": 2, "degree": 4, "layers": 4, "lmax": 3, "half_width": 1.5}),
+]
+
+
+@pytest.mark.parametrize(("name", "basis"), HAND_CHOSEN)
+def test_the_estimate_of_a_basis_given_by_hand_is_one_to_ten_times_the_error(name, basis):
+    result = run(case(name, basis={**basis, "estimate": True}, solver={"states": len(CASES[name]["eigenvalues"])}))
+    assert result.converged
+    assert 1 <= result.error_estimate / model_error(name, result) <= 10
+
+
+def test_the_parts_of_the_estimate_point_at_the_coarse_side():
+    parts = [
+        run(case("example1", basis={**basis, "estimate": True})).to_dict()["error_parts"]
+        for basis in (box(3, 4, 2, layers=8), box(25, 1, 2))
+    ]
+    assert parts[0]["plane_waves"] > 100 * parts[0]["patches"]
+    assert parts[1]["patches"] > 100 * parts[1]["plane_waves"]
+
+
+def assert_meets_its_tolerance(source):
+    tolerance = source["basis"]["tolerance"]
+    result, tight = run(source), run({**source, "basis": {"tolerance": tolerance / 100}})
+    assert np.abs(result.eigenvalues - tight.eigenvalues).max() <= result.error_estimate <= tolerance
+
+
+@pytest.mark.parametrize(
+    "seed", [s if s in (1, 3, 6, 14, 15) else pytest.param(s, marks=pytest.mark.slow) for s in range(100)]
+)
+def test_random_problems_meet_their_tolerance(seed):
+    assert_meets_its_tolerance(random_problem(seed))
+
+
+@pytest.mark.parametrize(
+    ("dimension", "nuclei"),
+    [
+        (2, [(1.0, (0, 0)), (2.0, (0.5, 0))]),
+        (2, [(1.5, (0, 0)), (1.5, (0.3, 0.4))]),
+        (2, [(2.0, (2, 2))]),
+        (3, [(2.0, (2, 2, -2))]),
+        pytest.param(3, [(1.0, (0, 0, 0)), (1.0, (0.5, 0, 0))], marks=pytest.mark.slow),
+    ],
+)
+def test_close_nuclei_and_cell_corners(dimension, nuclei):
+    keys = {
+        "solver": {"states": 2},
+        "basis": {"tolerance": 1e-5 if len(nuclei) < dimension or dimension == 2 else 1e-3},
+    }
+    assert_meets_its_tolerance(system(4 * np.eye(dimension), nuclei, **keys))
+
+
+@pytest.mark.parametrize("name", ["bloch-pair", "example3", "example4", "lih"])
+def test_the_reported_basis_repeats_the_run(name):
+    first = run(case(name, basis={"tolerance": 1e-4}))
+    again = run(case(name, basis=first.basis))
+    assert again.basis == first.basis
+    assert again.to_dict()["unknowns"] == first.to_dict()["unknowns"]
+    assert again.error_estimate is None
+    assert np.abs(again.eigenvalues - first.eigenvalues).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"cutoff": 20}, {"half_width": 0.3}, {"degree": 2}, {"elements": 8}, {"penalty": 20}, {"degree": 3, "cutoff": 9}],
+)
+def test_keys_given_by_hand_are_kept_and_the_rest_chosen(keys):
+    result = run(case("example1", basis=keys))
+    assert keys.items() <= result.basis.items()
+    assert model_error("example1", result) <= result.error_estimate <= 1e-4
+
+
+@pytest.mark.parametrize("method", ["pw", "iga"])
+def test_the_baselines_take_a_tolerance_too(method):
+    result = run(case("example1", basis={"method": method, "tolerance": 5e-3}))
+    assert model_error("example1", result) <= result.error_estimate <= 5e-3
+
+
+def test_a_tolerance_below_rounding_gives_the_best_result_and_its_estimate():
+    with pytest.raises(fastigapw.ConvergenceError, match="out of reach") as caught:
+        run(case("hexagonal", basis={"tolerance": 1e-16}))
+    result = caught.value.result
+    assert not result.converged
+    assert 1e-16 < result.error_estimate < 1e-8
+    assert model_error("hexagonal", result) < 2e-8
+
+
+def test_a_tolerance_beyond_memory_gives_the_best_result_and_its_estimate(monkeypatch):
+    monkeypatch.setattr("fastigapw.refinement.available_bytes", lambda: 1e8)
+    with pytest.raises(fastigapw.ConvergenceError, match="would not fit in memory") as caught:
+        run(case("example1", basis={"method": "pw", "tolerance": 1e-7}))
+    assert 1e-7 < model_error("example1", caught.value.result) <= caught.value.result.error_estimate
+
+
+def test_a_cutoff_too_low_for_the_tolerance_is_named():
+    with pytest.raises(fastigapw.ConvergenceError, match=r"basis\.cutoff = 2 "):
+        run(case("example1", basis={"cutoff": 2, "tolerance": 1e-6}))
