@@ -6,17 +6,27 @@ The numerical code is imported on first use, so importing the package is quick.
 import importlib
 from typing import TYPE_CHECKING
 
-from fastigapw.errors import ConvergenceError, InputError, InputWarning
+from fastigapw.errors import ConvergenceError, InputError, InputWarning, OutputError
 
 if TYPE_CHECKING:
-    from fastigapw.driver import matrices, run
+    from fastigapw.driver import load, matrices, run
     from fastigapw.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceError", "InputError", "InputWarning", "Result", "__version__", "matrices", "run"]
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "InputWarning",
+    "OutputError",
+    "Result",
+    "__version__",
+    "load",
+    "matrices",
+    "run",
+]
 
-_HOMES = {"run": "driver", "matrices": "driver", "Result": "result"}
-_SUBMODULES = ("calculator",)
+_HOMES = {"run": "driver", "load": "driver", "matrices": "driver", "Result": "result"}
+_SUBMODULES = ("analysis", "calculator", "properties")
 
 if not TYPE_CHECKING:  # a type checker that saw this would accept every misspelt name
 

@@ -14,11 +14,14 @@ from typing import NoReturn
 
 import fastigapw
 from fastigapw.commands import paper, properties, solve
-from fastigapw.commands.common import BAD_INPUT, NOT_CONVERGED
+from fastigapw.commands.common import BAD_INPUT, DONE, NOT_CONVERGED
+from fastigapw.commands.signals import Stopped
 from fastigapw.errors import ConvergenceError, InputError, InputWarning
 from fastigapw.io.problems import one_line
+from fastigapw.mpi import launched_rank
 
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
+_CLEAR_LINE = "\x1b[K"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str] | None) -> int:
     arguments = _parser().parse_args(argv)
+    if launched_rank() and not getattr(arguments, "shares_work", False):
+        return DONE
     try:
         with _reporting():
             return int(arguments.handler(arguments))
@@ -49,9 +54,9 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     except ConvergenceError as error:
         _say("not converged", error)
         return NOT_CONVERGED
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as error:
         _say("stopped", "interrupted")
-        return INTERRUPTED
+        return 128 + error.args[0] if isinstance(error, Stopped) else INTERRUPTED
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,16 +81,34 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(level: str, message: object) -> None:
-    print(f"{level}: {one_line(message)}", file=sys.stderr)
+    if not launched_rank():
+        print(f"{_CLEAR_LINE * sys.stderr.isatty()}{level}: {one_line(message)}", file=sys.stderr)
+
+
+class _Progress(logging.Handler):
+    """Plain lines. On a terminal, the finer DEBUG records also show, each replacing the last."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_terminal = sys.stderr.isatty()
+        if launched_rank() or (record.levelno < logging.INFO and not is_terminal):
+            return
+        end = "\n" if record.levelno >= logging.INFO else "\r"
+        with contextlib.suppress(OSError):  # a full disk under the log file must not end the run
+            print(_CLEAR_LINE * is_terminal + record.getMessage(), end=end, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if sys.stderr.isatty():
+            print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
+        super().close()
 
 
 @contextlib.contextmanager
 def _reporting() -> Iterator[None]:
     """Send the package's progress and all warnings to stderr, one line each."""
-    logger, handler = logging.getLogger("fastigapw"), logging.StreamHandler(sys.stderr)
+    logger, handler = logging.getLogger("fastigapw"), _Progress()
     level = logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.DEBUG)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
@@ -94,3 +117,4 @@ def _reporting() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        handler.close()

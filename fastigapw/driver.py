@@ -2,77 +2,181 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
 
-from fastigapw.basis.choice import patch_shape
-from fastigapw.errors import ConvergenceError, InputError
+import numpy as np
+
+from fastigapw.errors import ConvergenceError, InputError, OutputError
+from fastigapw.io.files import PathLike, check_writable
 from fastigapw.io.input import Source, load_job
+from fastigapw.kernels.compiler import announcing_compilation
 from fastigapw.memory import available_bytes
-from fastigapw.model.kpoints import KPoints, choose_kpoints
+from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import SmoothPotential
-from fastigapw.model.symmetry import find_symmetry
+from fastigapw.mpi import Ranks
 from fastigapw.operators.discretisation import Discretiser
 from fastigapw.operators.periodic_splines import space_at
 from fastigapw.operators.space import Matrices
-from fastigapw.parallel import default_threads, working_team
-from fastigapw.refinement import plan_basis, solve_to_tolerance
+from fastigapw.parallel import thread_count, working_team
+from fastigapw.planning import Plan, kpoints_of, plan_basis
+from fastigapw.refinement import Outcome, solve_to_tolerance
 from fastigapw.result import Result
-from fastigapw.scf.loop import Observer
-from fastigapw.scf.solution import Problem, Start
+from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.settings import Job
 from fastigapw.solvers.primme_solver import import_primme
 from fastigapw.timing import Stopwatch
 
-_LARGE_BYTES = 1e8  # below this, BLAS threads cost more than they gain
+Callback = Callable[[dict[str, float]], object]
+
+_log = logging.getLogger("fastigapw")
 
 
-def run(source: Source, *, overrides: Iterable[str] = (), potential: SmoothPotential | None = None) -> Result:
+def run(
+    source: Source,
+    *,
+    overrides: Iterable[str] = (),
+    potential: SmoothPotential | None = None,
+    output: PathLike | None = None,
+    restart: PathLike | None = None,
+    callback: Callback | None = None,
+    threads: int | None = None,
+    comm: Any = None,
+) -> Result:
     """Solve an input, given as the path of a TOML file or as a mapping with the same keys.
 
-    `overrides` are strings like "basis.cutoff=30". `potential` is a smooth periodic function to add to V: it takes
-    Cartesian points of shape (n, d) and returns n values in hartree.
+    overrides: strings like "basis.cutoff=30".
+    potential: a smooth periodic function to add to V, from Cartesian points of shape (n, d) to n values in hartree.
+    output: a checkpoint to write after each SCF step and at the end.
+    restart: a checkpoint of the same crystal to start from.
+    callback: called after each SCF step, and its checkpoint, with {"step", "energy", "residual"}.
+    threads: the most threads to use; by default OMP_NUM_THREADS and the like, or else every core.
+    comm: an mpi4py communicator whose ranks all make this call and share the k-points.
 
     Raises InputError for bad input, and ConvergenceError, which carries the last result, if a tolerance is missed.
     """
-    return run_job(load_job(source, overrides, potential))
+    ranks = Ranks(comm)
+    with ranks.failing_together():
+        job = load_job(source, overrides, potential)
+        if output is not None and ranks.rank == 0:
+            check_writable(output, "output", (source,))
+        earlier = None
+        if restart is not None:
+            from fastigapw.io.restore import read_start
+
+            earlier = read_start(restart, job.model)
+        recorder = Recorder(job, output, callback, ranks)
+        result = solve_job(job, earlier, threads, recorder)
+    return checked(result, recorder.error)
 
 
-def run_job(
-    job: Job, start: Start | None = None, observer: Observer | None = None, threads: int | None = None
-) -> Result:
-    stopwatch = Stopwatch()
-    if job.solver.name == "primme":
-        import_primme()
-    with stopwatch.stage("setup"):
-        kpoints = kpoints_of(job)
-        plan = plan_basis(job, len(kpoints.weights), threads or default_threads())
-    with working_team(threads, len(kpoints.weights), plan.expected_bytes > _LARGE_BYTES) as team:
-        outcome = solve_to_tolerance(
-            Problem(job, kpoints, Discretiser(job.model), team, stopwatch), plan, start, observer
-        )
-    outcome.solution.release()
-    result = Result(job, outcome, stopwatch.report())
-    if outcome.failure:
-        raise ConvergenceError(outcome.failure, result)
+def load(path: PathLike) -> Result:
+    """The result in a checkpoint, without solving again. Its `converged` is false if the run had not finished."""
+    from fastigapw.io.restore import read_checkpoint
+
+    return Result(*read_checkpoint(path, "checkpoint"))
+
+
+def checked(result: Result, output_error: str | None = None) -> Result:
+    if output_error:
+        raise OutputError(output_error, result)
+    if result._outcome.failure:
+        raise ConvergenceError(result._outcome.failure, result)
     return result
 
 
-def kpoints_of(job: Job) -> KPoints:
-    """The crystal's rotations are used only where the whole discretisation has them: equal spheres on equal atoms."""
-    model, basis = job.model, job.basis
-    is_symmetric = (
-        job.kpoints.symmetry
-        and job.kpoints.points is None
-        and model.has_electrons
-        and model.truncation is None
-        and (basis.method == "pw" or (basis.method == "iga-pw" and patch_shape(model, basis) == "sphere"))
-        and all(
-            len(set(zip(model.charges, sizes, strict=True))) == len(set(model.charges))
-            for sizes in (basis.half_width, basis.layers)
-            if sizes is not None
-        )
-    )
-    return choose_kpoints(model.cell, job.kpoints, find_symmetry(model) if is_symmetric else None)
+@dataclass
+class Recorder:
+    """Writes checkpoints and calls the user back. A failed write does not stop the run; `error` is the last one's."""
+
+    job: Job
+    output: PathLike | None = None
+    callback: Callback | None = None
+    ranks: Ranks = field(default_factory=Ranks)
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    error: str | None = None
+    steps: int = 0
+
+    def step(self, solution: Solution) -> None:
+        if self.output is not None:
+            failure = solution.failure or "the run had not finished when it was saved"
+            outcome = Outcome(solution, None, solution.history, solution.eigensolver_steps, failure)
+            had_failed = self.error is not None
+            self.save(Result(self.job, outcome, self.stopwatch.report()))
+            if self.error and not had_failed:
+                warnings.warn(f"{self.error}; the run goes on", RuntimeWarning, stacklevel=2)
+        if self.callback is not None and solution.history:
+            self.steps += 1
+            self.callback({"step": self.steps, **solution.history[-1]})
+
+    def save(self, result: Result) -> None:
+        if self.output is None:
+            return
+        from fastigapw.io.checkpoint import state_arrays, write_checkpoint
+
+        with self.stopwatch.stage("output"):
+            shares = self.ranks.exchange(state_arrays(result._solution))
+            error = None
+            if self.ranks.rank == 0:
+                states = {name: array for share in shares for name, array in share.items()}
+                try:
+                    write_checkpoint(self.output, self.job, result._outcome, result.to_dict(), states)
+                    _log.debug("Saved a checkpoint", extra={"checkpoint": self.output})
+                except InputError as refusal:
+                    error = str(refusal)
+            self.error = self.ranks.exchange(error)[0]
+
+
+def prepare(job: Job, threads: int, ranks: int) -> tuple[KPoints, Plan]:
+    if job.solver.name == "primme":
+        import_primme()
+    if job.model.has_electrons or job.kpoints.grid:
+        # Finding the symmetry of a huge job is slow, so first see whether it would fit even with the most there is.
+        plan_basis(job, math.ceil(math.prod(job.kpoints.grid or ()) / (48 * ranks)), threads, ranks)
+    kpoints = kpoints_of(job)
+    return kpoints, plan_basis(job, math.ceil(len(kpoints.weights) / ranks), threads, ranks)
+
+
+def solve_job(
+    job: Job, earlier: Solution | None = None, threads: int | None = None, recorder: Recorder | None = None
+) -> Result:
+    """The result, converged or not. `earlier` is a solution of these atoms, perhaps a little moved, to start from."""
+    recorder = recorder or Recorder(job)
+    ranks, stopwatch, threads = recorder.ranks, recorder.stopwatch, thread_count(threads, recorder.ranks.size)
+    with announcing_compilation():
+        with stopwatch.stage("setup"):
+            kpoints, plan = ranks.exchange(prepare(job, threads, ranks.size))[0]
+        with working_team(threads, len(kpoints.weights), plan.expected_bytes, ranks) as team:
+            problem = Problem(job, kpoints, Discretiser(job.model), team, stopwatch)
+            start = None if earlier is None else _start(earlier, job, kpoints, plan)
+            outcome = solve_to_tolerance(problem, plan, start, recorder.step)
+    outcome.solution.release()
+    result = Result(job, outcome, stopwatch.report())
+    recorder.save(result)
+    return result
+
+
+def _start(earlier: Solution, job: Job, kpoints: KPoints, plan: Plan) -> Start | None:
+    old, new = earlier.basis.settings, plan.settings
+    if (old.method, old.patch, len(old.half_width or ()), earlier.basis.model.kind) != (
+        new.method,
+        new.patch,
+        len(new.half_width or ()),
+        job.model.kind,
+    ):
+        _log.info("The saved run has another model or kind of basis, so this one starts afresh")
+        return None
+    numbers = {tuple(np.round(point, 12)): number for number, point in enumerate(earlier.kpoints.fractional)}
+    found = [numbers.get(tuple(np.round(point, 12))) for point in kpoints.fractional]
+    states = {
+        k: earlier.states[old_k] for k, old_k in enumerate(found) if old_k is not None and old_k in earlier.states
+    }
+    filling = earlier.as_start().filling if found == list(range(len(numbers))) else None
+    return Start(earlier.basis, earlier.density, states, filling)
 
 
 def matrices(
@@ -91,4 +195,4 @@ def matrices(
     needed = space.dtype.itemsize * space.wave_count * (2 * space.wave_count + 4 * space.size)
     if needed > available_bytes():
         raise InputError(f"memory: the dense blocks need about {needed / 1e9:.3g} GB; lower basis.cutoff")
-    return space.hamiltonian(form.potential(form.external_load)).matrices()
+    return space.hamiltonian(form.external_potential).matrices()

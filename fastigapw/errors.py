@@ -16,13 +16,19 @@ class InputWarning(UserWarning):
     """The input runs, but may not mean what its author thinks."""
 
 
-class ConvergenceError(RuntimeError):
-    """A solver or the error estimate missed its tolerance. `result` is the last result reached."""
-
+class _CarriesResult(Exception):
     def __init__(self, message: str, result: Result) -> None:
         super().__init__(message)
         self.result = result
 
-    def __reduce__(self) -> tuple[type[ConvergenceError], tuple[str, Result]]:
+    def __reduce__(self) -> tuple[type[_CarriesResult], tuple[str, Result]]:
         # Process pools send exceptions back by pickling them.
         return type(self), (str(self), self.result)
+
+
+class ConvergenceError(_CarriesResult, RuntimeError):
+    """A solver or the error estimate missed its tolerance. `result` is the last result reached."""
+
+
+class OutputError(_CarriesResult, InputError):
+    """The run finished but could not be saved. `result` is what it found."""

@@ -1,4 +1,4 @@
-"""Sharing k-points among threads."""
+"""Sharing k-points among threads and ranks. Kernels and FFTs use one thread each, so only BLAS needs a limit."""
 
 from __future__ import annotations
 
@@ -7,45 +7,63 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
+
 from fastigapw.arrays import Reals
+from fastigapw.errors import InputError
+from fastigapw.mpi import Ranks
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_LARGE_BYTES = 2e8
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 @dataclass(frozen=True)
 class Team:
-    """The workers of one run. This one is a single process; a subclass can spread the work over several."""
+    """The workers of one run: this process's threads, and the ranks."""
 
     pool: ThreadPoolExecutor | None = None
     threads: int = 1
+    ranks: Ranks = field(default_factory=Ranks)
 
     def share(self, count: int) -> range:
         """The k-points that this process solves."""
-        return range(count)
+        return range(self.ranks.rank, count, self.ranks.size)
 
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         return map(function, items) if self.pool is None else self.pool.map(function, items)
 
     def total(self, array: Reals) -> Reals:
-        """The sum over all processes."""
-        return array
+        """The sum over all ranks, the same to the last bit on each."""
+        self.ranks.exchange(None)
+        if self.ranks.communicator is None:
+            return array
+        total = np.empty_like(array)
+        self.ranks.communicator.Reduce(array, total)
+        self.ranks.communicator.Bcast(total)
+        return total
 
     def agree(self, value: Outcome) -> Outcome:
-        """One process's value for all, so that rounding cannot send them down different branches."""
-        return value
+        """The first rank's value for all, so that rounding cannot send them down different branches."""
+        return self.ranks.exchange(value)[0]
 
 
-def default_threads() -> int:
+def thread_count(asked: int | None, ranks: int = 1) -> int:
+    """What was asked for; else what the environment says; else every core, or one for each of several ranks."""
+    if asked is not None:
+        if isinstance(asked, bool) or not isinstance(asked, (int, np.integer)) or asked < 1:
+            raise InputError(f"threads: must be a whole number of 1 or more, not {asked!r}")
+        return int(asked)
     limits = [os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min((int(limit) for limit in limits if limit.isdigit() and int(limit) > 0), default=cores)
+    given = [int(limit) for limit in limits if limit.isdigit() and int(limit) > 0]
+    return min(given, default=cores if ranks == 1 else 1)
 
 
 @cache
@@ -83,16 +101,13 @@ _limit_blas = _BlasLimit()
 
 
 @contextlib.contextmanager
-def working_team(threads: int | None, kpoints: int, is_large: bool) -> Iterator[Team]:
-    """Threads take whole k-points if there are several, and otherwise go to BLAS, if the matrices are large enough."""
-    threads = threads or default_threads()
-    workers = min(threads, kpoints)
-    with _limit_blas(threads // workers if is_large else 1):
-        if workers == 1:
-            yield Team()
-            return
-        pool = ThreadPoolExecutor(workers, "fastigapw")
+def working_team(threads: int, kpoints: int, expected_bytes: float, ranks: Ranks) -> Iterator[Team]:
+    """Threads take whole k-points. Those left over go to BLAS, if the matrices are large enough to gain."""
+    workers = max(1, min(threads, len(Team(ranks=ranks).share(kpoints))))
+    with _limit_blas(threads // workers if expected_bytes > _LARGE_BYTES else 1):
+        pool = ThreadPoolExecutor(workers, "fastigapw") if workers > 1 else None
         try:
-            yield Team(pool, workers)
+            yield Team(pool, workers, ranks)
         finally:
-            pool.shutdown(cancel_futures=True)
+            if pool is not None:
+                pool.shutdown(cancel_futures=True)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fastigapw.analysis.fields import density_at, potential_at, states_at
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
+from fastigapw.io.files import PathLike, check_writable
 from fastigapw.refinement import Outcome
 from fastigapw.settings import BasisSettings, Job
 
@@ -63,6 +64,15 @@ class Result:
             "timings": self.timings,
         }
         return copy.deepcopy(table)
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, which `fastigapw.load` opens and `restart=` starts from."""
+        from fastigapw.io.checkpoint import state_arrays, write_checkpoint
+
+        if len(self._solution.states) < len(self.weights):
+            raise InputError("output: the states are spread over MPI ranks; give `output=` to the run instead")
+        check_writable(path, "output")
+        write_checkpoint(path, self._job, self._outcome, self.to_dict(), state_arrays(self._solution))
 
     def states(self, points: ArrayLike, kpoint: int = 0) -> Array:
         """The normalised Bloch functions of one k-point at Cartesian `points`, with the state on a new last axis."""

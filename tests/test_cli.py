@@ -36,7 +36,7 @@ def outcome(monkeypatch):
     """The result of a stand-in for the solver, which reads its input, logs and prints."""
     data = dict(RESULT)
 
-    def run(source, *, overrides):
+    def run(source, *, overrides, **_):
         load_job(source, overrides)
         logging.getLogger("fastigapw").info("progress")
         print("noise")

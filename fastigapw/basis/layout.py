@@ -28,9 +28,12 @@ def nucleus_offsets(model: Model, centres: Reals) -> Reals:
 
 
 def separations(cell: Cell, centres: Reals, shape: str) -> Reals:
-    """The least distance between each two centres, or between one and its own images."""
-    shifts = cell.translations(1.75 * float(np.linalg.norm(cell.reduced, axis=1).max()))
-    shifts = shifts[np.linalg.norm(shifts, axis=1) <= 1.4 * np.linalg.norm(cell.reduced, axis=1).sum()]
+    """The least distance between each two centres, or between one and its own images.
+
+    Those above the shortest lattice vector may come out too large, but no two patches can reach that far.
+    """
+    shortest = float(np.linalg.norm(cell.reduced, axis=1).min())
+    shifts = cell.translations(1.01 * shortest * (np.sqrt(cell.dimension) if shape == "box" else 1))
     distances = np.empty((len(centres), len(centres)))
     for row, centre in enumerate(centres):
         offsets = cell.wrap(centres - centre)[:, None] + shifts

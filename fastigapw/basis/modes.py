@@ -71,9 +71,10 @@ class Modes:
         """A series on `other`, cut or padded to these modes by index."""
         if other is self:
             return series
-        shared = (np.abs(self.indices) <= other.bounds).all(axis=1)
+        indices = self.cell.indices_in(other.cell, self.indices)
+        shared = (np.abs(indices) <= other.bounds).all(axis=1)
         adopted = np.zeros(self.size, complex)
-        adopted[shared] = other.table(series)[tuple((self.indices[shared] + other.bounds).T)]
+        adopted[shared] = other.table(series)[tuple((indices[shared] + other.bounds).T)]
         return adopted
 
     def evaluate(self, series: Array, points: Reals) -> Reals:

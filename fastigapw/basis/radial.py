@@ -38,7 +38,8 @@ class RadialSpace:
         self._combinations = []
         for ell in range(lmax + 1):
             weighted = np.sqrt(self.weights)[:, None] * self._raw(ell, self.radii)[0]
-            self._combinations.append(np.linalg.inv(np.linalg.qr(weighted, mode="r")))
+            factor = np.linalg.qr(weighted)[1]
+            self._combinations.append(np.linalg.inv(factor) * np.sign(factor.diagonal()))  # the same with any LAPACK
         self.values, self.slopes = self.tabulate(self.radii)
 
     def _raw(self, ell: int, radii: Reals) -> tuple[Reals, Reals]:

@@ -78,9 +78,10 @@ class PlaneWaves:
 
     def adopt(self, other: PlaneWaves, coefficients: Array) -> Array:
         """Coefficients on `other`, cut or padded to these waves by index."""
-        reach = max(np.abs(self.indices).max(), np.abs(other.indices).max())
+        indices = np.rint(self.cell.indices_in(other.cell, self.indices + self.offset) - other.offset).astype(np.int64)
+        reach = max(np.abs(indices).max(), np.abs(other.indices).max())
         digits = (2 * reach + 1) ** np.arange(self.cell.dimension)[::-1]
-        mine, theirs = self.indices @ digits, other.indices @ digits
+        mine, theirs = indices @ digits, other.indices @ digits
         found = np.minimum(np.searchsorted(theirs, mine), other.size - 1)
         return coefficients[found] * (theirs[found] == mine)[:, None]
 

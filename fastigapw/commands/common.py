@@ -15,8 +15,8 @@ def add_command(commands: Commands, name: str, summary: str) -> argparse.Argumen
     return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
 
-def add_input_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT.toml", help="the input file; `fastigapw example` prints some")
+def add_input_arguments(parser: argparse.ArgumentParser, metavar: str = "INPUT.toml") -> None:
+    parser.add_argument("input", metavar=metavar, help="the input file; `fastigapw example` prints some")
     parser.add_argument(
         "--set",
         dest="overrides",
@@ -25,3 +25,4 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="override one key, such as basis.cutoff=30; may be repeated",
     )
+    parser.add_argument("--threads", type=int, metavar="N", help="the most threads to use")

@@ -9,10 +9,15 @@ from typing import TYPE_CHECKING
 
 import fastigapw
 from fastigapw.commands.common import DONE, add_command, add_input_arguments
-from fastigapw.errors import ConvergenceError
+from fastigapw.commands.signals import stopping_after_a_checkpoint
+from fastigapw.errors import ConvergenceError, OutputError
+from fastigapw.mpi import launched_rank, launched_world
 
 if TYPE_CHECKING:
     from fastigapw.commands.common import Commands
+
+
+_INTERPRETER_BYTES = 2e8  # Python with NumPy, SciPy and Numba loaded
 
 
 def declare(commands: Commands) -> None:
@@ -24,21 +29,58 @@ def _declare_run(commands: Commands) -> None:
     parser = add_command(commands, "run", "solve an input")
     add_input_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
-    parser.set_defaults(handler=_run)
+    parser.add_argument("--output", metavar="RUN.h5", help="save the state after each SCF step and at the end")
+    parser.add_argument("--restart", metavar="RUN.h5", help="start from a saved state of the same crystal")
+    parser.add_argument("--dry-run", action="store_true", help="print the basis, k-points and memory; solve nothing")
+    parser.set_defaults(handler=_run, shares_work=True)
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from fastigapw.io.summary import as_json, as_text
+    from fastigapw.io.summary import as_json, as_text, preview_as_text
 
+    def show(text: str) -> None:
+        if not launched_rank():
+            print("\x1b[K" * (sys.stdout.isatty() and sys.stderr.isatty()) + text, flush=True)
+
+    if arguments.dry_run:
+        preview = _preview(arguments)
+        show(as_json(preview) if arguments.json else preview_as_text(preview))
+        return DONE
     render = as_json if arguments.json else as_text
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # a library that prints must not spoil the JSON
-            result = fastigapw.run(arguments.input, overrides=arguments.overrides)
-    except ConvergenceError as error:
-        print(render(error.result.to_dict()), flush=True)
+        # A library that prints must not spoil the JSON.
+        with stopping_after_a_checkpoint(arguments.output is not None), contextlib.redirect_stdout(sys.stderr):
+            result = fastigapw.run(
+                arguments.input,
+                overrides=arguments.overrides,
+                output=arguments.output,
+                restart=arguments.restart,
+                threads=arguments.threads,
+                comm=launched_world(),
+            )
+    except (ConvergenceError, OutputError) as error:
+        show(render(error.result.to_dict()))
         raise
-    print(render(result.to_dict()))
+    show(render(result.to_dict()))
     return DONE
+
+
+def _preview(arguments: argparse.Namespace) -> dict[str, object]:
+    from fastigapw.driver import prepare
+    from fastigapw.io.input import load_job
+    from fastigapw.parallel import thread_count
+    from fastigapw.result import basis_table
+    from fastigapw.scf.spectrum import first_state_count
+
+    job = load_job(arguments.input, arguments.overrides)
+    kpoints, plan = prepare(job, thread_count(arguments.threads), 1)
+    return {
+        "basis": basis_table(plan.settings),
+        "kpoints": kpoints.fractional.tolist(),
+        "weights": kpoints.weights.tolist(),
+        "states": first_state_count(job),
+        "expected_memory_bytes": round(plan.expected_bytes + _INTERPRETER_BYTES),
+    }
 
 
 def _declare_example(commands: Commands) -> None:

@@ -43,7 +43,7 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
     model = _model(tables, kind, potential)
     job = Job(
         model,
-        _kpoints(tables["kpoints"], model.cell.dimension),
+        kpoint_settings(tables["kpoints"], model.cell.dimension),
         _basis(tables["basis"], model),
         _solver(tables["solver"], model),
         ScfSettings(**tables["scf"]),
@@ -122,7 +122,7 @@ def _points(points: list[list[float]], dimension: int, key: str) -> tuple[tuple[
     return tuple(map(tuple, points))
 
 
-def _kpoints(table: Tables, dimension: int) -> KPointSettings:
+def kpoint_settings(table: Tables, dimension: int) -> KPointSettings:
     fields = dict(table)
     for key in ("grid", "shift"):
         if key in table:

@@ -23,6 +23,18 @@ def as_text(result: Mapping[str, Any]) -> str:
     return "\n".join([*_eigenvalues(result), "", *facts])
 
 
+def preview_as_text(preview: Mapping[str, Any]) -> str:
+    points = [", ".join(f"{x + 0.0:.6g}" for x in point) for point in preview["kpoints"][:_KPOINTS_SHOWN]]
+    more = "; ..." if len(preview["kpoints"]) > _KPOINTS_SHOWN else ""
+    facts = {
+        "Basis": _entries(preview["basis"], ".6g"),
+        "k-points": f"{len(preview['kpoints'])}: ({'); ('.join(points)}){more}",
+        "States": f"{preview['states']} at each k-point, to begin with",
+        "Memory": f"about {preview['expected_memory_bytes'] / 1e6:.0f} MB expected",
+    }
+    return "\n".join(_labelled(label, text) for label, text in facts.items())
+
+
 def _finite(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _finite(entry) for key, entry in value.items()}

@@ -5,9 +5,9 @@ front. Row i of that axis has the columns low[i], low[i] + 1, ..., stored at sta
 """
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Indices, Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)

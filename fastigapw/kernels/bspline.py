@@ -1,9 +1,9 @@
 """Cox-de Boor evaluation of B-splines and their first derivatives."""
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Indices, Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)

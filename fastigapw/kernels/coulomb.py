@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Reals
+from fastigapw.kernels.compiler import njit
 
 GAUSSIAN_REACH = 6.0  # exp(-x²) and erfc(x) are below rounding from here on
 

@@ -1,9 +1,9 @@
 """Products of a sparse pencil with a block of vectors."""
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Indices, Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})

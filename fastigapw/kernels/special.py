@@ -8,9 +8,9 @@ There is no Condon-Shortley sign: the three l = 1 functions are proportional to 
 import math
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)

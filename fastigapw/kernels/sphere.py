@@ -5,9 +5,9 @@ goes with it begins at its entry of `offsets`.
 """
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Indices, Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)

@@ -1,9 +1,9 @@
 """Plane-wave matrices, whose entries depend on the difference of two indices, and operations on Fourier series."""
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)

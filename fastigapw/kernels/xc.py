@@ -7,9 +7,9 @@ and Ernzerhof (1996), with libxc's constants. Each kernel fills the energy per v
 import math
 
 import numpy as np
-from numba import njit
 
 from fastigapw.arrays import Reals
+from fastigapw.kernels.compiler import njit
 
 # Densities below this count as zero. The potential there is 2e-10, so the step that this makes is harmless.
 _VACUUM = 1e-30

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastigapw.arrays import Indices, Reals
+from fastigapw.arrays import Array, Indices, Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,13 @@ class Cell:
         """The lattice vectors to the 3^d - 1 adjacent reduced cells."""
         steps = index_box(np.ones(self.dimension, int))
         return steps[steps.any(axis=1)] @ self.reduced
+
+    def indices_in(self, other: Cell, indices: Array) -> Array:
+        """Reduced reciprocal coordinates, carried to a strained copy of this cell, which may reduce differently."""
+        if other is self:
+            return indices
+        change = self.reduced_reciprocal @ self.lattice.T @ other.reciprocal @ other.reduced.T / (2 * np.pi) ** 2
+        return indices @ np.rint(change).astype(np.int64)
 
     def wave_indices(self, radius: float, offset: Reals | None = None) -> Indices:
         """Integer n, in lexical order, with |(n + offset) · reduced_reciprocal| ≤ radius."""

@@ -63,7 +63,7 @@ class EwaldPotential:
         for charge, position in zip(model.charges, cell.wrap(model.positions), strict=True):
             series -= charge / cell.volume * kernel * modes.phases(position)
         if model.potential is not None:
-            added_modes, added = _resolve(cell, model.potential)
+            added_modes, added = fourier_series(cell, model.potential)
             wider = max(modes, added_modes, key=lambda candidate: candidate.radius)
             modes, series = wider, wider.adopt(modes, series) + wider.adopt(added_modes, added)
         return cls(model, alpha, modes, series)
@@ -118,7 +118,7 @@ class EwaldPotential:
         return values
 
 
-def _resolve(cell: Cell, potential: SmoothPotential) -> tuple[Modes, Array]:
+def fourier_series(cell: Cell, potential: SmoothPotential) -> tuple[Modes, Array]:
     """The Fourier series of a user's function, on grids that grow until it agrees between the grid points."""
     probes = np.random.default_rng(0).uniform(-0.5, 1.5, (64, cell.dimension)) @ cell.reduced
     expected = _sample(potential, probes)

@@ -29,9 +29,12 @@ _KOHN_SHAM_CURVATURE = 30.0  # a generous ratio of the energy's error to the squ
 def solve(
     problem: Problem, settings: BasisSettings, start: Start | None, observer: Observer | None = None, slack: float = 1.0
 ) -> Solution:
-    """To `slack` times the basis's precision. `observer` sees the state after each SCF step."""
+    """To `slack` times the basis's precision. `observer` sees the state after each step."""
     if problem.job.model.kind == "linear":
-        return solve_at_fixed_density(problem, settings, start, slack)
+        solution = solve_at_fixed_density(problem, settings, start, slack)
+        if observer is not None:
+            observer(solution)
+        return solution
     with problem.stopwatch.stage("setup"):
         loop = _Loop(Iteration(problem, settings, start), slack)
     is_warm = start is not None and start.density is not None and start.filling is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 
 import numpy as np
@@ -19,6 +20,7 @@ from fastigapw.solvers.kpoint import KPointSolver
 from fastigapw.solvers.preconditioners import KineticInverse
 from fastigapw.solvers.stability import check_penalty
 
+_log = logging.getLogger("fastigapw")
 _EMPTY_STATES = 2
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
 
@@ -101,6 +103,7 @@ class Spectrum:
         table = np.zeros((len(goals), 3 * wanted + 4))
         for number, pairs in zip(self.solvers, team.map(solve_one, self.solvers), strict=True):
             lifts = self.solvers[number].space.lift_energies(pairs.vectors[:, :wanted])
+            _log.debug("Solved k-point %d of %d", number + 1, len(goals))
             tally = (pairs.iterations, pairs.applications, not pairs.converged, pairs.residuals.max())
             table[number] = (*pairs.values[:wanted], *pairs.errors, *lifts, *tally)
         table = team.total(table)

@@ -75,11 +75,11 @@ class _Elimination:
             responses = coupling.traces @ operator.free_solve(coupling.traces.sum(axis=0)[:, None], shift)
             self._factors = coupling.moments, np.diag(responses[:, 0])
         elif isinstance(coupling, EdgeCoupling) and len(coupling.edge) < columns * coupling.columns.itemsize / 8:
-            responses = []
+            parts = []
             for start in range(0, len(coupling.edge), self._step):
                 units = np.equal.outer(np.arange(size), coupling.edge[start : start + self._step]).astype(float)
-                responses.append(operator.free_solve(units, shift)[coupling.edge])
-            self._factors = coupling.columns, np.hstack(responses)
+                parts.append(operator.free_solve(units, shift)[coupling.edge])
+            self._factors = coupling.columns, np.hstack(parts)
 
     def __call__(self, block: Array) -> Array:
         if self._factors is not None:

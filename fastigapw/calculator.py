@@ -1,0 +1,188 @@
+"""The ASE calculator. Everything here is in eV and Å."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, all_changes, kpts2kpts, kpts2sizeandoffsets
+from ase.dft.kpoints import BandPath
+from ase.units import Hartree
+
+from fastigapw.arrays import Reals
+from fastigapw.driver import checked, solve_job
+from fastigapw.io.input import load_job
+from fastigapw.io.problems import nearest, refusal, shown
+from fastigapw.io.schema import KEYS
+from fastigapw.io.structure import structure_tables
+from fastigapw.model.model import Model
+from fastigapw.properties.bands import default_band_count, levels_at
+from fastigapw.result import Result
+from fastigapw.settings import BasisSettings
+
+__all__ = ["IGAPW"]
+
+_SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
+
+
+class IGAPW(Calculator):
+    """All-electron Kohn-Sham energies.
+
+    xc: "pbe", "lda" or "lda-vwn".
+    kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, a list of points, or a BandPath (at fixed density).
+    smearing: k_B·T of the Fermi-Dirac occupations, in eV.
+    tolerance: the error wanted in the energy, in eV per atom.
+    threads: the most threads to use.
+    overrides: further input keys in atomic units, such as ["scf.max_iterations=200"].
+    """
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]  # type: ignore[misc]
+    default_parameters: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "xc": Model.xc,
+        "kpts": (1, 1, 1),
+        "smearing": Model.smearing * Hartree,
+        "tolerance": BasisSettings.tolerance * Hartree,
+        "threads": None,
+        "overrides": (),
+    }
+    discard_results_on_any_change = True
+
+    def __init__(self, atoms: Atoms | None = None, **parameters: Any) -> None:
+        self.result: Result | None = None
+        self._ground: tuple[Atoms, Result] | None = None
+        super().__init__(atoms=atoms)
+        self.set(**parameters)
+
+    def set(self, **parameters: Any) -> dict[str, Any]:
+        for key, value in parameters.items():
+            if key not in self.default_parameters:
+                guess = nearest(key, self.default_parameters)
+                offer = f"did you mean {guess}?" if guess else f"IGAPW takes {', '.join(self.default_parameters)}"
+                raise refusal(key, f"unknown keyword; {offer}")
+            if key in ("xc", "smearing", "tolerance") and value is not None:
+                KEYS["basis" if key == "tolerance" else "model"][key].read(value, key)
+        given = {key: self.default_parameters[key] if value is None else value for key, value in parameters.items()}
+        if isinstance(given.get("kpts"), BandPath) or isinstance(self.parameters.get("kpts"), BandPath):
+            self.parameters["kpts"] = self.parameters["kpts"] if "kpts" not in given else None  # paths do not compare
+        changed: dict[str, Any] = super().set(**given)
+        if self._ground and changed.keys() - {"kpts", "threads"}:
+            self._ground = (Atoms(), self._ground[1])  # still a good start, but no longer this ground state
+        return changed
+
+    def reset(self) -> None:
+        super().reset()
+        self.result = None
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(all_changes),
+    ) -> None:
+        super().calculate(atoms, list(properties), list(system_changes))
+        self.results, self.result = {}, None
+        if self.atoms is None:
+            raise refusal("atoms", "none are attached; set atoms.calc to this calculator")
+        kpts, threads = self.parameters["kpts"], self.parameters["threads"]
+        if isinstance(kpts, BandPath) or (isinstance(kpts, Mapping) and "path" in kpts):
+            if self._ground is None or self._ground[0] != self.atoms:
+                raise refusal("kpts", "a band path keeps the density fixed, so first get the energy on a k-grid")
+            result, points = self._ground[1], kpts2kpts(kpts, self.atoms).kpts
+            levels = levels_at(result, points, default_band_count(result), threads)
+            weights = np.full(len(points), 1 / len(points))
+            filling = 1 - np.tanh((levels - (result.fermi_level or 0.0)) / (2 * result._job.model.smearing))
+        else:
+            result = self._solve(self.atoms)
+            assert result.occupations is not None
+            points, weights, levels, filling = (
+                result.kpoints,
+                result.weights,
+                result.eigenvalues[0],
+                result.occupations[0],
+            )
+        assert result.energy is not None and result.fermi_level is not None and result._solution.occupations
+        self.result = result
+        self.results = {
+            "free_energy": result.energy * Hartree,
+            "energy": (result.energy - result._solution.occupations.entropy_term / 2) * Hartree,
+            "fermi_level": result.fermi_level * Hartree,
+            "ibz_kpoints": points,
+            "kpoint_weights": weights,
+            "eigenvalues": levels[None] * Hartree,
+            "occupations": filling[None],
+        }
+
+    def _solve(self, atoms: Atoms) -> Result:
+        given = self.parameters
+        source = {
+            **structure_tables(atoms),
+            "model": {"kind": "kohn-sham", "xc": given["xc"], "smearing": given["smearing"] / Hartree},
+            "kpoints": _kpoint_table(given["kpts"], atoms),
+            "basis": {"tolerance": given["tolerance"] / Hartree},
+        }
+        job = load_job(source, given["overrides"])
+        last = self._ground[1] if self._ground and _is_close(self._ground[1]._job.model, job.model) else None
+        result = checked(solve_job(job, last._solution if last else None, given["threads"]))
+        self._ground = atoms.copy(), result
+        return result
+
+    def _output(self, name: str) -> Any:
+        if not self.results:
+            self.calculate(self.atoms if self.atoms is not None or self._ground is None else self._ground[0] or None)
+        return self.results[name]
+
+    def band_structure(self) -> Any:
+        self._output("eigenvalues")
+        return super().band_structure()
+
+    def get_fermi_level(self) -> float:
+        return float(self._output("fermi_level"))
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Reals:
+        return np.array(self._output("eigenvalues")[spin, kpt])
+
+    def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Reals:
+        """From 0 to 2, without the k-point's weight."""
+        return np.array(self._output("occupations")[spin, kpt])
+
+    def get_ibz_k_points(self) -> Reals:
+        return np.array(self._output("ibz_kpoints"))
+
+    def get_bz_k_points(self) -> Reals:
+        self._output("ibz_kpoints")
+        return np.array(kpts2kpts(self.parameters["kpts"], self.atoms).kpts)
+
+    def get_k_point_weights(self) -> Reals:
+        return np.array(self._output("kpoint_weights"))
+
+    def get_number_of_bands(self) -> int:
+        return int(self._output("eigenvalues").shape[2])
+
+    def get_number_of_spins(self) -> int:
+        return 1
+
+    def get_spin_polarized(self) -> bool:
+        return False
+
+
+def _kpoint_table(kpts: Any, atoms: Atoms) -> dict[str, Any]:
+    """A Monkhorst-Pack grid is the Γ-centred one, moved by half a step along its even axes."""
+    try:
+        if np.ndim(kpts) == 2:
+            return {"points": kpts}
+        keys = kpts if isinstance(kpts, Mapping) else {"density" if isinstance(kpts, Real) else "size": kpts}
+        size, offsets = kpts2sizeandoffsets(atoms=atoms, **keys)
+        return {"grid": list(size), "shift": ((np.array(size) + 1) % 2 / 2 + np.multiply(offsets, size)) % 1}
+    except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
+        raise refusal("kpts", f"{shown(kpts)} is not a grid size, a list of points or a band path: {error}") from None
+
+
+def _is_close(old: Model, new: Model) -> bool:
+    if not np.array_equal(old.charges, new.charges):
+        return False
+    deformation = np.linalg.solve(old.cell.lattice, new.cell.lattice)
+    moves = new.cell.wrap(new.positions - old.positions @ deformation)
+    return bool(np.abs(deformation - np.eye(3)).max() < _SMALL_STRAIN and np.abs(moves).max() < _SMALL_MOVE)

@@ -1,0 +1,91 @@
+"""Writing a run to HDF5, in the format of docs/checkpoint-format.md.
+
+Waves are stored by their indices in the user's own lattice, and patches with their knots and radial functions,
+so that a file can be understood without knowing how any release chooses or orders a basis.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import fastigapw
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.basis.box import BoxPatch
+from fastigapw.basis.sphere import SpherePatch
+from fastigapw.io.files import PathLike, write_atomically
+from fastigapw.io.summary import as_json
+from fastigapw.model.cell import Cell
+from fastigapw.operators.ewald import fourier_series
+from fastigapw.operators.space import HybridSpace
+from fastigapw.refinement import Outcome
+from fastigapw.scf.solution import Solution
+from fastigapw.settings import Job
+
+FORMAT_NAME = "fastigapw checkpoint"
+FORMAT_VERSION = 1
+
+
+def lattice_indices(cell: Cell, vectors: Reals) -> Indices:
+    """Reciprocal vectors in the reciprocal basis of the lattice as given."""
+    return np.rint(vectors @ cell.lattice.T / (2 * np.pi)).astype(np.int64)
+
+
+def state_arrays(solution: Solution) -> dict[str, Array]:
+    """The datasets of this process's k-points."""
+    arrays, cell = {}, solution.basis.model.cell
+    for number, (space, states) in solution.states.items():
+        if isinstance(space, HybridSpace):
+            arrays[f"states/{number}/indices"] = lattice_indices(cell, space.waves.vectors - space.kpoint)
+            arrays[f"states/{number}/waves"] = space.waves.to_exponentials(states[: space.wave_count])
+        for patch, part in enumerate(space.patch_states(states)):
+            arrays[f"states/{number}/patches/{patch}"] = part
+    return arrays
+
+
+def patch_arrays(patch: BoxPatch | SpherePatch) -> dict[str, Array]:
+    if isinstance(patch, SpherePatch):
+        radial = patch.radial
+        return {"breaks": radial.rule.breaks, "radii": radial.radii, "radial": radial.values, "offsets": radial.offsets}
+    knots = {f"knots{s}": axis.splines.knots for s, axis in enumerate(patch.axes)}
+    return knots | {f"points{s}": axis.rule.points for s, axis in enumerate(patch.axes)}
+
+
+def write_checkpoint(
+    path: PathLike, job: Job, outcome: Outcome, summary: Mapping[str, Any], states: Mapping[str, Array]
+) -> None:
+    import h5py
+
+    solution, cell = outcome.solution, job.model.cell
+    status = {
+        "failure": outcome.failure,
+        "estimate": outcome.estimate and dataclasses.asdict(outcome.estimate),
+        "entropy_term": solution.occupations and solution.occupations.entropy_term,
+    }
+    texts = {"input": json.dumps(job.source), "result": as_json(summary), "status": as_json(status)}
+    arrays: dict[str, Array] = {name: np.array([text.encode()]) for name, text in texts.items()} | dict(states)
+    for number, patch in enumerate(solution.basis.patches):
+        own = {"centre": patch.centre, **patch_arrays(patch)}
+        arrays |= {f"patches/{number}/{name}": array for name, array in own.items()}
+    if solution.density is not None:
+        fields = solution.basis.fields
+        arrays["density/series"], parts = fields.split(solution.density)
+        arrays["density/indices"] = lattice_indices(cell, fields.modes.vectors)
+        arrays |= {f"density/patches/{number}": part for number, part in enumerate(parts)}
+    if job.model.potential is not None:
+        modes, arrays["potential/series"] = fourier_series(cell, job.model.potential)
+        arrays["potential/indices"] = lattice_indices(cell, modes.vectors)
+
+    # Built in memory, as HDF5 does not recover from a full disk. This library version checksums its own metadata.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT_NAME), FORMAT_VERSION
+        file.attrs["package_version"] = np.bytes_(fastigapw.__version__)
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, fletcher32=True)
+    write_atomically(path, image.getbuffer(), "output")

@@ -1,0 +1,43 @@
+"""Figures, drawn without pyplot's global state."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fastigapw.io.files import PathLike, check_writable, write_atomically
+from fastigapw.io.problems import one_line, refusal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def new_figure(width: float = 5.5, height: float = 4.0) -> Figure:
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), layout="constrained")
+
+
+def set_title(figure: Figure, title: str) -> None:
+    """A title may come from a file's name, so it is never read as mathematics."""
+    figure.suptitle(one_line(title), parse_math=False)
+
+
+def check_picture(path: PathLike, key: str = "plot") -> str:
+    """The picture's format, if it can be written."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in _FORMATS:
+        raise refusal(key, f"{path} must end in one of .{', .'.join(_FORMATS)}")
+    check_writable(path, key)
+    return kind
+
+
+def save_figure(figure: Figure, path: PathLike | None, dpi: int = 150) -> Figure:
+    if path is not None:
+        image = io.BytesIO()
+        figure.savefig(image, format=check_picture(path), dpi=dpi)
+        write_atomically(path, image.getbuffer(), "plot")
+    return figure

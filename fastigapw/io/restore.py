@@ -1,0 +1,181 @@
+"""Reading a checkpoint, and starting another run from it."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastigapw.analysis.estimate import Estimate
+from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.basis.basis import Basis
+from fastigapw.basis.choice import Aim, choose_basis
+from fastigapw.errors import InputError, InputWarning
+from fastigapw.io.checkpoint import FORMAT_NAME, FORMAT_VERSION, lattice_indices, patch_arrays
+from fastigapw.io.files import PathLike
+from fastigapw.io.input import load_job
+from fastigapw.io.problems import refusal
+from fastigapw.model.kpoints import KPoints
+from fastigapw.model.model import Model, SmoothPotential
+from fastigapw.operators.discretisation import Discretiser
+from fastigapw.operators.periodic_splines import PeriodicSplineSpace, space_at
+from fastigapw.operators.space import HybridSpace, Space
+from fastigapw.refinement import Outcome
+from fastigapw.scf.occupations import Occupations
+from fastigapw.scf.solution import Solution
+from fastigapw.settings import Job
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SAME_PLACE = 1e-4  # bohr: structure files round their coordinates
+
+
+def read_checkpoint(path: PathLike, key: str) -> tuple[Job, Outcome, dict[str, float]]:
+    """The job, its outcome and its timings."""
+    try:
+        with open(path, "rb") as file:
+            head = file.read(len(SIGNATURE))
+    except (OSError, ValueError) as error:
+        raise refusal(key, f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    if not SIGNATURE.startswith(head):
+        raise refusal(key, f"{path} is not a checkpoint: it is not an HDF5 file")
+    try:
+        return _restore(_read_arrays(path, key))
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        if isinstance(error, InputError) and str(error).startswith(f"{key}:"):
+            raise
+        raise refusal(key, f"{path} is cut short or damaged: {error}") from None
+
+
+def _read_arrays(path: PathLike, key: str) -> dict[str, Array]:
+    import h5py
+
+    arrays: dict[str, Array] = {}
+
+    def collect(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            arrays[name] = item[()]
+
+    with h5py.File(os.fspath(path), "r", locking=False) as file:
+        if file.attrs.get("format") not in (FORMAT_NAME, FORMAT_NAME.encode()):
+            raise refusal(key, f"{path} is an HDF5 file, but not a checkpoint of fastigapw")
+        if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            raise refusal(
+                key, f"{path} has the newer format {version}; this release reads up to {FORMAT_VERSION}, so upgrade it"
+            )
+        file.visititems(collect)
+    return arrays
+
+
+def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float]]:
+    source, result, status = (json.loads(arrays[name][0]) for name in ("input", "result", "status"))
+    potential = _added_potential(arrays, np.array(source["cell"]["lattice"]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # the run that wrote the file has given them
+        job = load_job(source, potential=potential)
+        given = load_job({**source, "basis": result["basis"]}).basis
+    form = Discretiser(job.model)(choose_basis(job.model, given, 1, Aim.at(given.tolerance, job.model.cell.dimension)))
+    basis = form.basis
+    for number, patch in enumerate(basis.patches):
+        for name, array in patch_arrays(patch).items():
+            stored = arrays[f"patches/{number}/{name}"]
+            if stored.shape != array.shape or not np.allclose(stored, array, 0, 1e-5 * np.abs(array).max()):
+                raise ValueError(f"patch {number} does not match its basis keys")
+
+    fractional = np.array(result["kpoints"], float)
+    kpoints = KPoints(fractional, fractional @ job.model.cell.reciprocal, np.array(result["weights"], float), None)
+    spaces = [space_at(form, kpoint) for kpoint in kpoints.cartesian]
+    eigenvalues = np.array(result["eigenvalues"][0], float)
+    occupations = None
+    if result["occupations"] is not None:
+        filling = np.array(result["occupations"][0], float)
+        occupations = Occupations(filling, result["fermi_level"], status["entropy_term"], result["band_gap"])
+    solution = Solution(
+        discretisation=form,
+        kpoints=kpoints,
+        states={number: (space, _states(arrays, number, space)) for number, space in enumerate(spaces)},
+        unknowns=(spaces[0].wave_count, spaces[0].size),
+        eigenvalues=eigenvalues,
+        density=None if job.model.kind == "linear" else _density(arrays, basis),
+        occupations=occupations,
+        energy=result["energy"],
+        energy_parts=result["energy_parts"],
+        history=result["history"],
+        eigensolver_steps=result["iterations"]["eigensolver"],
+        applications=0,
+        eigenvalue_errors=np.zeros_like(eigenvalues),
+        band_error=0.0,
+        scf_error=0.0,
+        failure=status["failure"],
+    )
+    estimate = status["estimate"] and Estimate(**status["estimate"])
+    return (
+        job,
+        Outcome(solution, estimate, solution.history, solution.eigensolver_steps, solution.failure),
+        result["timings"],
+    )
+
+
+def _added_potential(arrays: Mapping[str, Array], lattice: Reals) -> SmoothPotential | None:
+    if "potential/series" not in arrays:
+        return None
+    from fastigapw.basis.modes import evaluate_waves
+    from fastigapw.model.cell import Cell
+
+    cell = Cell(lattice)
+    indices = np.rint(arrays["potential/indices"] @ cell.reciprocal @ cell.reduced.T / (2 * np.pi)).astype(np.int64)
+    return lambda points: evaluate_waves(cell, indices, arrays["potential/series"][:, None], points)[:, 0].real
+
+
+def _reordered(mine: Indices, stored: Indices, values: Array) -> Array:
+    """`values`, which go with the rows of `stored`, in the order of `mine`."""
+    own, theirs = np.lexsort(mine.T), np.lexsort(stored.T)
+    if not np.array_equal(mine[own], stored[theirs]):
+        raise ValueError("its plane waves do not match its cutoff")
+    ordered = np.empty_like(values)
+    ordered[own] = values[theirs]
+    return ordered
+
+
+def _density(arrays: Mapping[str, Array], basis: Basis) -> Reals:
+    fields = basis.fields
+    mine = lattice_indices(basis.model.cell, fields.modes.vectors)
+    parts = [arrays[f"density/patches/{n}"].reshape(patch.field_weights.shape) for n, patch in enumerate(basis.patches)]
+    return fields.join(_reordered(mine, arrays["density/indices"], arrays["density/series"]), parts)
+
+
+def _states(arrays: Mapping[str, Array], number: int, space: Space) -> Array:
+    parts = []
+    for n, patch in enumerate(space.basis.patches):
+        phase = np.exp(1j * space.kpoint @ (patch.centre - arrays[f"patches/{n}/centre"]))
+        part = arrays[f"states/{number}/patches/{n}"].reshape(patch.size, -1)
+        parts.append(part * (phase.real if space.dtype == float else phase))
+    if isinstance(space, PeriodicSplineSpace):
+        tensor = parts[0].reshape(*space.box.shape, -1)
+        return np.ascontiguousarray(tensor[tuple(map(slice, space.shape))]).reshape(space.size, -1)
+    assert isinstance(space, HybridSpace)
+    mine = lattice_indices(space.waves.cell, space.waves.vectors - space.kpoint)
+    waves = _reordered(mine, arrays[f"states/{number}/indices"], arrays[f"states/{number}/waves"])
+    return np.concatenate([space.waves.from_exponentials(waves), *parts])
+
+
+def read_start(path: PathLike, model: Model) -> Solution:
+    """The saved solution, if it is of this crystal."""
+    job, outcome, _ = read_checkpoint(path, "restart")
+    if cause := _difference(job.model, model):
+        raise refusal("restart", f"{path} is of another crystal: {cause}")
+    return outcome.solution
+
+
+def _difference(saved: Model, model: Model) -> str | None:
+    if saved.charges.shape != model.charges.shape or not np.allclose(saved.charges, model.charges):
+        return "its atoms differ in number, kind or order"
+    lattice = model.cell.lattice
+    if saved.cell.lattice.shape != lattice.shape or np.abs(saved.cell.lattice - lattice).max() > _SAME_PLACE:
+        return "its lattice differs"
+    if np.abs(model.cell.wrap(saved.positions - model.positions)).max(initial=0) > _SAME_PLACE:
+        return "its atoms are in other places"
+    return None

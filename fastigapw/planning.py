@@ -1,0 +1,93 @@
+"""What a run will do, settled before any work: its k-points, its first basis, and whether that fits in memory."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastigapw.basis.choice import Aim, choose_basis, is_fixed, patch_shape
+from fastigapw.basis.enrichment import richer_patches, richer_waves
+from fastigapw.errors import InputError
+from fastigapw.memory import available_bytes, expected_bytes
+from fastigapw.model.kpoints import KPoints, choose_kpoints
+from fastigapw.model.symmetry import find_symmetry
+from fastigapw.scf.spectrum import first_state_count
+from fastigapw.settings import BasisSettings, Job
+
+_COARSEST = 0.1
+_SURELY_FITS = 2e7  # bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The first basis. `is_cut` says that memory made it coarser than the tolerance asks."""
+
+    settings: BasisSettings
+    aim: Aim
+    expected_bytes: float
+    is_cut: bool
+
+
+def needed_bytes(job: Job, settings: BasisSettings, kpoints: int, threads: int) -> float:
+    """The peak of a solve, and of the estimate if there is one, which keeps a part of the earlier solutions."""
+    bases = [settings]
+    if job.basis.estimate or not is_fixed(job.model, job.basis):
+        bases.append(richer_waves(job.model, settings))
+        bases.append(richer_patches(bases[-1]))
+    sizes = sorted(expected_bytes(job.model, basis, first_state_count(job), kpoints, threads) for basis in set(bases))
+    return sizes[-1] + 0.25 * sum(sizes[:-1])
+
+
+def finest_tolerance(job: Job) -> float:
+    """No basis is chosen for less, as rounding takes over."""
+    return (5e-10 if job.model.cell.dimension == 2 else 1e-9) * max(
+        1.0, float(job.model.charges.max(initial=0)) / 4
+    ) ** 2
+
+
+def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
+    """For a process that has this many k-points. A job that cannot fit in memory is refused.
+
+    As many ranks as there are cores are taken to share this machine's memory.
+    """
+    model = job.model
+    tolerance = asked = min(max(job.basis.tolerance, finest_tolerance(job)), _COARSEST)
+    first = None
+    while True:
+        aim = Aim.at(tolerance, model.cell.dimension)
+        settings = choose_basis(model, job.basis, first_state_count(job), aim)
+        needed = needed_bytes(job, settings, kpoints, threads)
+        first = first or needed
+        if needed <= _SURELY_FITS or needed <= available_bytes() / min(ranks, os.cpu_count() or 1):
+            return Plan(settings, aim, needed, tolerance > asked)
+        tolerance *= 2
+        if is_fixed(model, job.basis) or tolerance > (1e-3 if job.basis.method == "iga-pw" else _COARSEST):
+            lower = "basis.cutoff, basis.elements" if is_fixed(model, job.basis) else "the size of the cell"
+            raise InputError(
+                f"memory: this job needs about {first / 1e9:.3g} GB, and {available_bytes() / 1e9:.3g} GB is at hand; "
+                f"lower {lower}, the number of k-points or solver.states"
+            )
+
+
+def kpoints_of(job: Job) -> KPoints:
+    """The crystal's rotations are used only where the whole discretisation has them: equal spheres on equal atoms."""
+    model, basis = job.model, job.basis
+    is_symmetric = (
+        job.kpoints.symmetry
+        and job.kpoints.points is None
+        and model.has_electrons
+        and (basis.method == "pw" or (basis.method == "iga-pw" and patch_shape(model, basis) == "sphere"))
+        and all(
+            len(set(zip(model.charges, sizes, strict=True))) == len(set(model.charges))
+            for sizes in (basis.half_width, basis.layers)
+            if sizes is not None
+        )
+    )
+    symmetry = find_symmetry(model) if is_symmetric else None
+    if symmetry is not None and model.truncation is not None:
+        # The truncated sum keeps |n| ≤ shells, so it has only the rotations that permute the lattice vectors.
+        turns = np.round(model.cell.lattice @ symmetry.rotations @ np.linalg.inv(model.cell.lattice))
+        symmetry = symmetry.subgroup(np.abs(turns).sum(axis=(1, 2)) == 3)
+    return choose_kpoints(model.cell, job.kpoints, symmetry)

@@ -1,0 +1,127 @@
+"""The equation of state.
+
+The basis is chosen once, at the given volume, and then stretched with the cell: the same waves, and patches that
+scale. So the basis error is a smooth function of the volume, and most of it cancels.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from ase.units import Bohr, GPa, Hartree
+
+from fastigapw.arrays import Reals
+from fastigapw.driver import checked, solve_job
+from fastigapw.io.figures import new_figure, save_figure, set_title
+from fastigapw.io.files import PathLike
+from fastigapw.io.input import Source, load_job
+from fastigapw.io.problems import refusal
+from fastigapw.io.values import real, whole
+from fastigapw.model.cell import Cell
+from fastigapw.result import Result
+from fastigapw.settings import Job
+
+if TYPE_CHECKING:
+    from ase.eos import EquationOfState as AseEquationOfState
+    from matplotlib.figure import Figure
+
+_GIGAPASCALS = Hartree / Bohr**3 / GPa
+
+
+@dataclass(frozen=True, eq=False)
+class EquationOfState:
+    """Free energies of a cell, and the third-order Birch-Murnaghan fit to them, in hartree and bohr.
+
+    If the minimum is not between the volumes, `converged` is false and the fitted values are None.
+    `misfit` is the fit's largest miss, and `error_estimate` is that of the energy per atom at the given volume.
+    """
+
+    volumes: Reals
+    energies: Reals
+    converged: bool
+    volume: float | None
+    energy: float | None
+    bulk_modulus: float | None
+    bulk_modulus_derivative: float | None
+    misfit: float
+    error_estimate: float | None
+
+    @property
+    def bulk_modulus_gpa(self) -> float | None:
+        return None if self.bulk_modulus is None else self.bulk_modulus * _GIGAPASCALS
+
+    def to_ase(self) -> AseEquationOfState:
+        """In eV and Å."""
+        from ase.eos import EquationOfState
+
+        return EquationOfState(self.volumes * Bohr**3, self.energies * Hartree, "birchmurnaghan")
+
+    def to_dict(self) -> dict[str, Any]:
+        arrays = {"volumes": self.volumes.tolist(), "energies": self.energies.tolist()}
+        return {**vars(self), **arrays, "bulk_modulus_gpa": self.bulk_modulus_gpa}
+
+    def plot(self, path: PathLike | None = None, title: str = "") -> Figure:
+        figure = new_figure()
+        axes = figure.add_subplot(xlabel="Volume of the cell (bohr$^3$)", ylabel="Energy above the lowest (mHa)")
+        fine, lowest = np.linspace(self.volumes[0], self.volumes[-1], 200), self.energy or self.energies.min()
+        axes.plot(self.volumes, 1e3 * (self.energies - lowest), "o", label="computed", zorder=3)
+        label = "Birch-Murnaghan: no minimum in this range"
+        if self.converged:
+            label = (
+                f"V = {self.volume:.2f}, B = {self.bulk_modulus_gpa:.1f} GPa, B' = {self.bulk_modulus_derivative:.2f}"
+            )
+        axes.plot(fine, 1e3 * (_fit(self.volumes, self.energies)(fine ** (-2 / 3)) - lowest), label=label)
+        axes.legend(loc="upper center")
+        set_title(figure, title)
+        return save_figure(figure, path)
+
+
+def _fit(volumes: Reals, energies: Reals) -> np.polynomial.Polynomial:
+    """The Birch-Murnaghan form is a cubic in V^(-2/3), so the fit is linear and cannot fail."""
+    return np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
+
+
+def _stretched(centre: Result, ratio: float) -> Job:
+    job, basis, scale = centre._job, centre._solution.basis.settings, ratio ** (1 / 3)
+    model = replace(job.model, cell=Cell(job.model.cell.lattice * scale), positions=job.model.positions * scale)
+    widths = basis.half_width and tuple(scale * width for width in basis.half_width)
+    centres = basis.centres and tuple(tuple(scale * x for x in point) for point in basis.centres)
+    return replace(job, model=model, basis=replace(basis, half_width=widths, centres=centres, estimate=False))
+
+
+def equation_of_state(
+    source: Source | Result,
+    *,
+    overrides: Iterable[str] = (),
+    spread: float = 0.06,
+    points: int = 7,
+    threads: int | None = None,
+) -> EquationOfState:
+    """Over `points` volumes within ±`spread` of that of an input or a result, with the fractional positions fixed."""
+    ratios = 1 + real(0, 0.5, exclusive=True)(spread, "spread") * np.linspace(-1, 1, whole(5, 101)(points, "points"))
+    job = source._job if isinstance(source, Result) else load_job(source, overrides)
+    if job.model.kind != "kohn-sham" or job.model.potential is not None:
+        raise refusal("model.kind", "an equation of state needs the total energy of the kohn-sham model alone")
+    centre = checked(source if isinstance(source, Result) else solve_job(job, None, threads))
+    energies = np.empty(len(ratios))
+    for side in (np.flatnonzero(ratios <= 1)[::-1], np.flatnonzero(ratios > 1)):
+        last = centre
+        for number in side:
+            last = checked(solve_job(_stretched(centre, ratios[number]), last._solution, threads))
+            energies[number] = last.energy
+            logging.getLogger("fastigapw").info("Volume ratio %.3f: energy %.8f", ratios[number], last.energy)
+
+    volumes = ratios * job.model.cell.volume
+    x, curve = volumes ** (-2 / 3), _fit(volumes, energies)
+    misfit = float(np.abs(curve(x) - energies).max())
+    stationary = [root.real for root in map(complex, curve.deriv().roots().tolist()) if not root.imag]
+    for root in stationary:
+        if x[-1] <= root <= x[0] and (second := float(curve.deriv(2)(root))) > 0:
+            modulus, slope = 4 / 9 * second * root**3.5, 4 + 2 / 3 * root * float(curve.deriv(3)(root)) / second
+            fitted = (float(root**-1.5), float(curve(root)), float(modulus), float(slope))
+            return EquationOfState(volumes, energies, True, *fitted, misfit, centre.error_estimate)
+    return EquationOfState(volumes, energies, False, None, None, None, None, misfit, centre.error_estimate)

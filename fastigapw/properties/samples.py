@@ -1,0 +1,150 @@
+"""The density, a potential or a state along a line or over a plane."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.driver import checked
+from fastigapw.io.figures import new_figure, save_figure, set_title
+from fastigapw.io.files import PathLike
+from fastigapw.io.problems import refusal
+from fastigapw.io.values import whole
+from fastigapw.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LOG_RATIO = 300  # a density whose values span more than this is drawn on a logarithmic scale
+
+
+def sample(result: Result, field: str, points: Reals, state: int, kpoint: int) -> tuple[Array, str]:
+    """The values, and what they are. `field` is "density", "state", "potential" or the name of a part of it."""
+    checked(result)
+    if field == "density":
+        return result.density(points), f"Density (bohr$^{{-{points.shape[-1]}}}$)"
+    if field == "state":
+        state = whole(0, result.eigenvalues.shape[2] - 1)(state, "state")
+        values = result.states(points, kpoint)[..., state]
+        peak = values.flat[np.abs(values).argmax()]
+        return values * (abs(peak) / peak if peak else 1), f"State {state} at k-point {kpoint}"
+    parts = ("external", *(result._solution.energy_parts or ()))
+    parts = tuple(dict.fromkeys(part for part in parts if part not in ("kinetic", "ion_ion", "entropy")))
+    if field not in ("potential", *parts):
+        raise refusal("field", f"{field!r} is not one of density, state, potential, {', '.join(parts)}")
+    name = "Potential" if field == "potential" else f"{field.replace('_', '-').capitalize()} potential"
+    return result.potential(points, "total" if field == "potential" else field), f"{name} (Ha)"
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`values` at Cartesian `points`, along a line or over a plane. A potential is -inf on a nucleus."""
+
+    field: str
+    points: Reals
+    values: Array
+    _label: str
+
+    def to_dict(self) -> dict[str, Any]:
+        table = {"field": self.field, "points": self.points.tolist(), "values": self.values.real.tolist()}
+        return table | ({"imaginary": self.values.imag.tolist()} if np.iscomplexobj(self.values) else {})
+
+    def plot(self, path: PathLike | None = None, title: str = "") -> Figure:
+        figure = new_figure()
+        (self._draw_line if self.values.ndim == 1 else self._draw_plane)(figure)
+        set_title(figure, title)
+        return save_figure(figure, path)
+
+    @property
+    def _is_logarithmic(self) -> bool:
+        return self.field == "density" and self.values.max() > _LOG_RATIO * self.values.min() > 0
+
+    @property
+    def _floor(self) -> float | None:
+        """Where to cut off the Coulomb wells."""
+        if self.field not in ("potential", "external"):
+            return None
+        return float(np.percentile(self.values[np.isfinite(self.values)], 12 if self.values.ndim == 1 else 3))
+
+    def _draw_line(self, figure: Figure) -> None:
+        axes, distances = figure.add_subplot(), np.linalg.norm(self.points - self.points[0], axis=1)
+        axes.plot(distances, self.values.real, label="real part")
+        if np.iscomplexobj(self.values):
+            axes.plot(distances, self.values.imag, label="imaginary part")
+            axes.legend()
+        axes.set(xlabel="Distance (bohr)", ylabel=self._label, yscale="log" if self._is_logarithmic else "linear")
+        if (floor := self._floor) is not None:
+            axes.set_ylim(floor, self.values.max() + 0.05 * (self.values.max() - floor) + 1e-9)
+        axes.margins(x=0)
+
+    def _draw_plane(self, figure: Figure) -> None:
+        offsets = self.points - self.points[0, 0]
+        frame = np.linalg.qr(np.column_stack([offsets[-1, 0], offsets[0, -1]]))
+        x, y = np.moveaxis(offsets @ (frame[0] * np.sign(frame[1].diagonal())), -1, 0)
+        values, floor, label = self.values.real, self._floor, self._label
+        style: dict[str, Any] = {"norm": "log"} if self._is_logarithmic else {}
+        if self.field == "state":
+            style = {"cmap": "RdBu_r", "vmin": -np.abs(values).max(), "vmax": np.abs(values).max()}
+            label += ", real part" * np.iscomplexobj(self.values)
+        axes = figure.add_subplot(xlabel="bohr", ylabel="bohr", aspect="equal")
+        clipped = values if floor is None else np.maximum(values, floor)
+        mesh = axes.pcolormesh(x, y, clipped, shading="gouraud", rasterized=True, **style)
+        figure.colorbar(mesh, label=label, extend="neither" if floor is None else "min", shrink=0.85)
+
+
+def _cartesian(result: Result, fractional: ArrayLike, key: str) -> Reals:
+    lattice = result._job.model.cell.lattice
+    point = np.asarray(fractional, float)
+    if point.shape != (len(lattice),) or not np.isfinite(point).all():
+        raise refusal(key, f"must be {len(lattice)} finite fractional coordinates")
+    return point @ lattice
+
+
+def line_profile(
+    result: Result,
+    field: str = "density",
+    start: ArrayLike | None = None,
+    end: ArrayLike | None = None,
+    *,
+    points: int = 401,
+    state: int = 0,
+    kpoint: int = 0,
+) -> Samples:
+    """Between two points in fractional coordinates; by default, along the cell's diagonal."""
+    dimension = result.kpoints.shape[1]
+    first = _cartesian(result, np.zeros(dimension) if start is None else start, "start")
+    last = _cartesian(result, np.ones(dimension) if end is None else end, "end")
+    if np.array_equal(first, last):
+        raise refusal("end", "must differ from start")
+    line = np.linspace(first, last, whole(2, 10**6)(points, "points"))
+    return Samples(field, line, *sample(result, field, line, state, kpoint))
+
+
+def plane_slice(
+    result: Result,
+    field: str = "density",
+    centre: ArrayLike | None = None,
+    first: ArrayLike | None = None,
+    second: ArrayLike | None = None,
+    *,
+    points: int = 160,
+    state: int = 0,
+    kpoint: int = 0,
+) -> Samples:
+    """Over the parallelogram about `centre` with the edges `first` and `second`, all in fractional coordinates.
+
+    By default it is about the origin, along the first two lattice vectors.
+    """
+    axes = np.eye(result.kpoints.shape[1])
+    middle = _cartesian(result, 0 * axes[0] if centre is None else centre, "centre")
+    a = _cartesian(result, axes[0] if first is None else first, "first")
+    b = _cartesian(result, axes[1] if second is None else second, "second")
+    if np.linalg.matrix_rank([a, b]) < 2:
+        raise refusal("second", "must not be zero or parallel to first")
+    steps = np.linspace(-0.5, 0.5, whole(2, 4000)(points, "points"))
+    plane = middle + steps[:, None, None] * a + steps[:, None] * b
+    return Samples(field, plane, *sample(result, field, plane, state, kpoint))
