@@ -15,6 +15,7 @@ from fastigapw.solvers.preconditioners import KineticInverse, make_preconditione
 from fastigapw.solvers.primme_solver import primme_eigenpairs
 
 _EIGENSOLVERS: dict[str, Eigensolver] = {"lobpcg": lobpcg, "primme": primme_eigenpairs}
+_MORE_GUARDS = 3
 _NOISE = 0.03  # in a new start, so that no symmetry class is absent from it
 
 
@@ -38,11 +39,11 @@ class KPointSolver:
         hamiltonian = space.hamiltonian(potential)
         count = min(wanted + self.guarded * guard_count(wanted), space.size)
         if self.states is None or self.states.shape[1] < count:
-            self.states = self._start(hamiltonian, count)
+            self.states = self._start(hamiltonian, wanted, count)
         if self.states.shape[1] < wanted:
             raise InputError(f"solver.states: the basis has too few independent functions for {wanted} states")
         precondition = make_preconditioner(self.settings.preconditioner, hamiltonian, self.kinetic)
-        start = np.ascontiguousarray(self.states[:, :count])
+        start = np.ascontiguousarray(self.states[:, : count + self.guarded * _MORE_GUARDS])
         pairs = _EIGENSOLVERS[self.settings.name](hamiltonian.apply, precondition, start, self._target(goals, enough))
         self.states = pairs.vectors
         self._check_ghosts(pairs.vectors[: space.wave_count, :wanted])
@@ -71,7 +72,7 @@ class KPointSolver:
             "state; lower the cutoff or basis.half_width"
         )
 
-    def _start(self, hamiltonian: Hamiltonian, count: int) -> Array:
+    def _start(self, hamiltonian: Hamiltonian, wanted: int, count: int) -> Array:
         """The best states in the span of the present ones, the slowest waves and states bound in the patches."""
         space, potential = self.space, hamiltonian.potential
         random = np.random.default_rng(self.seed)
@@ -86,7 +87,10 @@ class KPointSolver:
         if self.states is not None:
             trials = np.hstack([self.states, trials])
         trials = np.ascontiguousarray(trials)
-        return trials @ rayleigh_ritz(trials, *hamiltonian.apply(trials))[1][:, :count]
+        values, coefficients, _ = rayleigh_ritz(trials, *hamiltonian.apply(trials))
+        # A wanted state converges slowly if the block ends in the middle of its cluster.
+        close = np.searchsorted(values, values[:wanted][-1] + 0.4 * self.kinetic.least_shift)
+        return trials @ coefficients[:, : np.clip(close, count, count + _MORE_GUARDS)]
 
     def _hybrid_trials(
         self, space: HybridSpace, potential: Potential, count: int, random: np.random.Generator

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product
 from fastigapw.basis.basis import chosen
 from fastigapw.errors import InputError
 from fastigapw.operators.discretisation import Potential
@@ -70,15 +71,38 @@ class KineticInverse:
         return corrections
 
 
-def jacobi(hamiltonian: Hamiltonian) -> Preconditioner:
+@dataclass(frozen=True, eq=False)
+class BlockPreconditioner:
+    """P is `diagonal`, except on the unknowns `rows`, where it has the upper Cholesky factor `factor`."""
+
+    diagonal: Reals
+    rows: Indices | None = None
+    factor: Array | None = None
+
+    def __call__(self, residuals: Array, _: Reals) -> Array:
+        corrections = residuals / self.diagonal[:, None]
+        if self.factor is not None:
+            from scipy.linalg import cho_solve
+
+            corrections[self.rows] = cho_solve((self.factor, False), residuals[self.rows], check_finite=False)
+        return corrections
+
+    def forward(self, block: Array) -> Array:
+        """P x."""
+        product = block * self.diagonal[:, None]
+        if self.factor is not None:
+            product[self.rows] = adjoint_product(self.factor, self.factor @ block[self.rows])
+        return product
+
+
+def jacobi(hamiltonian: Hamiltonian) -> BlockPreconditioner:
     diagonal = np.abs(hamiltonian.diagonal())
-    diagonal = np.maximum(diagonal, 1e-14 * diagonal.max())[:, None]
-    return lambda residuals, _: residuals / diagonal
+    return BlockPreconditioner(np.maximum(diagonal, 1e-14 * diagonal.max()))
 
 
-def trace_block(hamiltonian: Hamiltonian) -> Preconditioner:
+def trace_block(hamiltonian: Hamiltonian) -> BlockPreconditioner:
     """The paper's TB-DG at τ = 0: Cholesky on the unknowns that the penalty touches, and the diagonal on the rest."""
-    from scipy.linalg import cho_factor, cho_solve
+    from scipy.linalg import cholesky
 
     scale = jacobi(hamiltonian)
     if not isinstance(hamiltonian, HybridHamiltonian):
@@ -101,10 +125,10 @@ def trace_block(hamiltonian: Hamiltonian) -> Preconditioner:
         block[: space.wave_count, start:end] = coupling.matrix(own)
         block[start:end, start:end] = patch.matrices()[0][own][:, own].toarray()
 
-    def factorise(delta: float) -> tuple[Array, bool]:
+    def factorise(delta: float) -> Array:
         shifted = block.copy(order="F")
         shifted.flat[:: len(rows) + 1] += delta
-        factor: tuple[Array, bool] = cho_factor(shifted, overwrite_a=True, check_finite=False)
+        factor: Array = cholesky(shifted, overwrite_a=True, check_finite=False)
         return factor
 
     delta = 0.0
@@ -116,13 +140,7 @@ def trace_block(hamiltonian: Hamiltonian) -> Preconditioner:
             delta = max(4 * delta, 1 / 16)
     if delta:  # the least δ that works would leave the block nearly singular
         factor = factorise(2 * delta)
-
-    def apply(residuals: Array, energies: Reals) -> Array:
-        corrections = scale(residuals, energies)
-        corrections[rows] = cho_solve(factor, residuals[rows], check_finite=False)
-        return corrections
-
-    return apply
+    return BlockPreconditioner(scale.diagonal, rows, factor)
 
 
 def make_preconditioner(name: str, hamiltonian: Hamiltonian, kinetic: KineticInverse | None = None) -> Preconditioner:
@@ -132,6 +150,6 @@ def make_preconditioner(name: str, hamiltonian: Hamiltonian, kinetic: KineticInv
     builders: dict[str, Callable[[Hamiltonian], Preconditioner]] = {
         "trace-block": trace_block,
         "jacobi": jacobi,
-        "none": lambda _: lambda residuals, _: residuals.copy(),
+        "none": lambda own: BlockPreconditioner(np.ones(own.space.size)),
     }
     return builders[name](hamiltonian)

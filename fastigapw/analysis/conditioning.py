@@ -1,0 +1,77 @@
+"""The condition number of H under a preconditioner P: max|μ| / min|μ| over H x = μ P x."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastigapw.arrays import Array
+from fastigapw.errors import InputError
+from fastigapw.io.schema import KEYS
+from fastigapw.operators.space import Hamiltonian
+from fastigapw.scf.solution import Solution
+from fastigapw.scf.terms import energy_terms
+from fastigapw.solvers.eigenpairs import Target
+from fastigapw.solvers.lobpcg import lobpcg
+from fastigapw.solvers.preconditioners import BlockPreconditioner, make_preconditioner
+
+if TYPE_CHECKING:
+    from fastigapw.result import Result
+
+_SMALL, _DENSE = 600, 6000  # unknowns: always dense up to the first, and up to the second if H is indefinite
+
+
+def hamiltonian_of(solution: Solution, kpoint: int = 0) -> Hamiltonian:
+    """With the self-consistent potential, if there is one."""
+    form = solution.discretisation
+    load = form.external_load
+    if solution.density is not None:
+        load = load + sum(term(solution.density)[1] for term in energy_terms(form).values())
+    return solution.states[kpoint][0].hamiltonian(form.potential(load))
+
+
+def condition_number(result: Result, preconditioner: str = "none", kpoint: int = 0) -> float:
+    """To about three digits. `preconditioner` is any value of `solver.preconditioner`."""
+    from scipy.sparse.linalg import LinearOperator, eigs
+
+    name = KEYS["solver"]["preconditioner"].read(preconditioner, "preconditioner")
+    if kpoint not in result._solution.states:
+        raise InputError(f"kpoint: the result holds no states of k-point {kpoint}")
+    hamiltonian = hamiltonian_of(result._solution, kpoint)
+    precondition, size, dtype = make_preconditioner(name, hamiltonian), hamiltonian.space.size, hamiltonian.space.dtype
+
+    def preconditioned(block: Array) -> Array:
+        block = np.ascontiguousarray(block.reshape(size, -1), dtype)
+        return precondition(hamiltonian.apply(block)[0], np.zeros(block.shape[1]))
+
+    is_definite = result.eigenvalues[0, kpoint, 0] > 0
+    if size <= (_SMALL if is_definite else _DENSE):
+        spectrum = np.abs(np.linalg.eigvals(preconditioned(np.eye(size))))
+        return float(spectrum.max() / spectrum.min())
+    if not is_definite:
+        raise InputError(
+            f"result: H is indefinite, so its condition number needs at most {_DENSE} unknowns, not {size}"
+        )
+
+    start = np.random.default_rng(0).standard_normal((size, 4)).astype(dtype)
+
+    def extreme(which: str) -> float:
+        operator = LinearOperator((size, size), preconditioned, dtype=dtype)
+        return float(abs(eigs(operator, 1, which=which, v0=start[:, 0], tol=1e-4, ncv=40)[0][0]))
+
+    if not isinstance(precondition, BlockPreconditioner):
+        return extreme("LM") / extreme("SR")
+    # Krylov methods would need about √κ steps for the least μ, while LOBPCG can use the natural preconditioner.
+    natural, forward, least = make_preconditioner("schur", hamiltonian), precondition.forward, 0.0
+    for steps in (8, 500):
+        pairs = lobpcg(
+            lambda block: (hamiltonian.apply(block)[0], forward(block)),
+            lambda residuals, values: natural(residuals, 0 * values),
+            start,
+            Target(np.array([max(1e-5 * least, 1e-200)]), 1e-3 * least, False, steps, 20),
+        )
+        start, least = pairs.vectors, float(pairs.values[0])
+    if not pairs.converged:
+        raise ArithmeticError("the least eigenvalue of the preconditioned matrix did not converge")
+    return extreme("LM") / least

@@ -1,0 +1,105 @@
+"""L² and DG norms of the difference between states on two bases.
+
+Over the cell, the plane-wave series are compared by Parseval's identity. In the patches, quadrature then swaps their
+share for that of the true functions.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fastigapw.analysis.regions import Region, interface_regions, patch_regions
+from fastigapw.arrays import Array, Reals
+from fastigapw.basis.box import BoxPatch
+from fastigapw.errors import InputError
+from fastigapw.operators.space import HybridSpace, Space
+from fastigapw.operators.sphere_operator import RadialOperator
+
+if TYPE_CHECKING:
+    from fastigapw.result import Result
+
+
+class StateErrors(NamedTuple):
+    """One entry for each state."""
+
+    l2: Reals
+    dg: Reals
+
+
+def state_errors(result: Result, reference: Result, kpoint: int = 0, degeneracy: float = 1e-6) -> StateErrors:
+    """The distance from each state to the nearest normalised function in the reference's matching eigenspace.
+
+    Reference levels within `degeneracy` hartree make one eigenspace. The DG norm is the broken H¹ norm plus
+    σ times the squared jump, on the interface and with the σ of `result`.
+    """
+    _check(result, reference, kpoint)
+    (space, states), (other, theirs) = (each._solution.states[kpoint] for each in (result, reference))
+    levels = reference.eigenvalues[0, kpoint]
+    count = min(len(levels), result.eigenvalues.shape[2])
+    states, theirs = np.ascontiguousarray(states[:, :count]), np.ascontiguousarray(theirs[:, : len(levels)])
+    bases = (space.basis, other.basis)
+    regions = patch_regions(bases)
+
+    mine, others, vectors = _common_series(space, states, other, theirs)
+    overlaps = others.conj().T @ mine
+    for region in regions:
+        for sign, sample in ((1, region.values), (-1, region.series)):
+            overlaps = overlaps + sign * (sample(other, theirs, None).conj().T * region.weights) @ sample(
+                space, states, None
+            )
+    overlaps = (overlaps.real if space.dtype == float else overlaps) * (
+        np.abs(levels[:, None] - levels[:count]) <= degeneracy
+    )
+    overlaps[np.arange(count), np.arange(count)] += 1e-100  # any member will do for a state that is orthogonal to all
+    nearest = overlaps / np.linalg.norm(overlaps, axis=0)
+    theirs, series = theirs @ nearest, np.abs(mine - others @ nearest) ** 2
+
+    def difference(region: Region, axis: int | None) -> Array:
+        return region.values(space, states, axis) - region.values(other, theirs, axis)
+
+    def in_patches(axis: int | None) -> Reals:
+        total = np.zeros(count)
+        for region in regions:
+            continued = region.series(space, states, axis) - region.series(other, theirs, axis)
+            total += region.weights @ (np.abs(difference(region, axis)) ** 2 - np.abs(continued) ** 2)
+        return total
+
+    l2 = series.sum(axis=0) + in_patches(None)
+    dg = l2 + (vectors**2).sum(axis=1) @ series + sum(map(in_patches, range(vectors.shape[1])))
+    for number, patch in enumerate(space.basis.patches if isinstance(space, HybridSpace) else ()):
+        if isinstance(patch, BoxPatch):
+            penalty = space.discretisation.penalty(patch)
+        else:
+            penalty = RadialOperator(patch.radial).penalties[0]
+        for inner, outer in interface_regions(bases, number):
+            dg += penalty * inner.weights @ np.abs(difference(inner, None) - difference(outer, None)) ** 2
+    return StateErrors(np.sqrt(np.maximum(l2, 0)), np.sqrt(np.maximum(dg, 0)))
+
+
+def _check(result: Result, reference: Result, kpoint: int) -> None:
+    mine, theirs = (each._job.model for each in (result, reference))
+    if not (
+        np.array_equal(mine.cell.lattice, theirs.cell.lattice) and np.array_equal(mine.positions, theirs.positions)
+    ):
+        raise InputError("reference: must have the same cell and nuclei")
+    if any(kpoint not in each._solution.states for each in (result, reference)):
+        raise InputError(f"kpoint: both results must hold the states of k-point {kpoint}")
+    if not np.allclose(result.kpoints[kpoint], reference.kpoints[kpoint], 0, 1e-12):
+        raise InputError(f"kpoint: number {kpoint} is not the same point in both results")
+
+
+def _common_series(space: Space, states: Array, other: Space, theirs: Array) -> tuple[Array, Array, Reals]:
+    """Both sets of coefficients on the larger set of waves, and its wave vectors."""
+    hybrids = [each for each in (space, other) if isinstance(each, HybridSpace)]
+    if not hybrids:
+        return states[:0], theirs[:0], np.zeros((0, len(space.kpoint)))
+    waves = max(hybrids, key=lambda each: each.wave_count).waves
+    mine, others = (
+        waves.adopt(each.waves, block[: each.wave_count])
+        if isinstance(each, HybridSpace)
+        else np.zeros((waves.size, block.shape[1]))
+        for each, block in ((space, states), (other, theirs))
+    )
+    return mine, others, waves.vectors
