@@ -4,7 +4,10 @@ BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint
+BASE ?= HEAD~1
+HEAD ?= HEAD
+
+.PHONY: run test lint validate paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
 
 # Example 1 of the paper, at the paper's settings.
 run: $(VENV)/.installed
@@ -18,6 +21,31 @@ lint: $(VENV)/.extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fastigapw
+
+validate: $(VENV)/.extra-test
+	$(ONE_THREAD) $(BIN)/python -m perf.validate
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -m slow $(PYTEST_ARGS)
+
+paper: $(VENV)/.installed
+	$(BIN)/fastigapw paper --out build/paper
+
+bench: $(VENV)/.extra-bench
+	$(BIN)/python -m perf.track check
+
+bench-baseline: $(VENV)/.extra-bench
+	$(BIN)/python -m perf.track baseline
+
+bench-compare: $(VENV)/.extra-bench
+	$(BIN)/python -m perf.track compare $(BASE) $(HEAD)
+
+bench-history: $(VENV)/.extra-bench
+	$(BIN)/python -m perf.track history
+
+bench-targets: $(VENV)/.extra-perf
+	$(ONE_THREAD) $(BIN)/python -m perf.targets $(ONLY)
+
+bench-peers: $(VENV)/.installed
+	$(ONE_THREAD) $(BIN)/python -m perf.error_against_time
 
 # Each stamp records an installation, which is repeated only when the metadata changes.
 $(VENV)/.installed: setup.cfg pyproject.toml

@@ -2,12 +2,8 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 import numpy as np
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
 from reference_cases import CASES, ELEMENT_CRYSTALS, EXPECTED, case, free_atom, model_error, run
 
 from fastigapw.io.elements import SYMBOLS

@@ -48,12 +48,11 @@ def _draw_curves(axes: Any, panel: Curves) -> None:
     elif panel.scales[0] == "linear" and all(isinstance(value, int) for value in places):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=8))
     # The lowest order goes above the highest curve and the highest below the lowest, where there is room.
-    coarsest = [y[0] for _, y in panel.series.values()]
-    for order, height in zip(panel.guides, (3 * max(coarsest), min(coarsest) / 8), strict=False):
+    for order, is_above in zip(panel.guides, (True, False), strict=False):
         ends = np.array([places[0], places[-1]])
-        guide = height * (ends / ends[1]) ** order
+        heights = [np.divide(y, np.power(x, order)) for x, y in panel.series.values()]
+        guide = (1.5 * np.max(heights) if is_above else np.min(heights) / 3) * ends**order
         axes.plot(ends, guide, color="0.45", linewidth=0.8)
-        is_above = height > max(coarsest)
         place = (np.sqrt(ends.prod()), np.sqrt(guide.prod()))
         axes.text(
             *place,

@@ -57,10 +57,8 @@ def residuals(lab: Lab) -> Findings:
         runs = {
             name: lab.kept(lab.iterate, 3, hybrid(cutoff, degree, elements), name, 1000)["residuals"] for name in _ALL
         }
-        series = {name: (list(range(len(history))), history) for name, history in runs.items()}
-        panels.append(
-            Curves(f"K = {cutoff}, {elements} elements, p = {degree}", "Step", "Residual", series, ("linear", "log"))
-        )
+        series = {name: (list(range(1, len(history))), history[1:]) for name, history in runs.items()}
+        panels.append(Curves(f"K = {cutoff}, {elements} elements, p = {degree}", "Step", "Residual", series))
         steps, slow = len(runs["trace-block"]) - 1, {name: runs[name] for name in _PAPERS[:2]}
         claims += [
             Claim(

@@ -1,0 +1,36 @@
+"""What the benchmarks share: a timer and a description of the machine."""
+
+import math
+import os
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+OUTPUT = ROOT / "build" / "bench"
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+
+def best_times(*functions, budget=3.0, rounds=9):
+    """Each function's least time. They take turns, so that a slow spell of the machine hits them all."""
+    best, spent = [math.inf] * len(functions), [0.0] * len(functions)
+    for turn in range(rounds):
+        for number, function in enumerate(functions):
+            if spent[number] < budget or (turn < 2 and spent[number] < 20):
+                start = time.perf_counter()
+                function()
+                seconds = time.perf_counter() - start
+                best[number], spent[number] = min(best[number], seconds), spent[number] + seconds
+    return best
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    facts = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
+    processor = " ".join(facts.get(key, "") for key in ("model name", "cpu family", "model")).strip()
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "scipy", "pyfftw"))
+    return (
+        f"{processor or platform.processor()}, {os.cpu_count()} cores; Python {platform.python_version()}, {libraries}"
+    )

@@ -1,0 +1,1 @@
+"""Independent solvers, which gave the reference values and are the speed peers."""

@@ -1,0 +1,254 @@
+"""The speed targets, each measured warm beside its peer, on one thread unless it says otherwise."""
+
+import argparse
+import json
+import math
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+from reference_cases import CASES, box, case, discretise, run, supercell
+
+import fastigapw
+from fastigapw.basis.axis import SplineAxis
+from fastigapw.basis.box import BoxPatch
+from fastigapw.basis.splines import Splines
+from fastigapw.basis.tensor import outer
+from fastigapw.operators.box_operator import BoxOperator
+from fastigapw.paper.integration import table_potential, table_v_out
+from perf import contenders
+from perf.common import ROOT, best_times, machine
+from perf.workloads import PAPER, application, assembly
+
+
+def faster(work, peer, factor, ours, theirs, note=""):
+    measured = f"{theirs / ours:.3g}× ({ours:.3g} s against {theirs:.3g} s{note})"
+    return work, f"{factor:g}× as fast as {peer}", measured, theirs / ours >= factor
+
+
+def at_most(work, limit, value, unit, note=""):
+    return work, f"at most {limit:g}{unit}", f"{value:.3g}{unit}{note}", value <= limit
+
+
+def planned_fft(shape, dtype):
+    import pyfftw
+
+    values = pyfftw.zeros_aligned(shape, dtype)
+    spectrum = pyfftw.zeros_aligned((*shape[:-1], shape[-1] // 2 + 1) if dtype is float else shape, complex)
+    return pyfftw.FFTW(values, spectrum, range(len(shape)), flags=("FFTW_MEASURE",), planning_timelimit=15).execute
+
+
+def nutils():
+    from perf.peers import nutils_patch
+
+    for dimension, elements in ((2, 128), (3, 12)):
+
+        def assemble(dimension=dimension, elements=elements):
+            axis = SplineAxis(Splines.clamped(np.linspace(-0.2, 0.2, elements + 1), 2))
+            patch = BoxPatch(np.zeros(dimension), (axis,) * dimension)
+            potential = np.cos(outer([axis.rule.points**2] * dimension, np.add))
+            return BoxOperator(patch, 0.0, 0.0).block(potential * patch.field_weights)
+
+        theirs = nutils_patch.prepare(dimension, elements)
+        (stiffness, *_), (mass, *_), (potential, *_) = theirs()
+        for mine, expected in zip(assemble().matrices(), (stiffness / 2 + potential, mass), strict=True):
+            np.testing.assert_allclose(mine.data, expected, atol=1e-11 * np.abs(expected).max())
+        yield faster(f"Patch assembly, {elements}^{dimension} elements", "Nutils", 200, *best_times(assemble, theirs))
+
+
+def v_out():
+    ours, fft = best_times(partial(table_v_out, table_potential(3), 300, 80), planned_fft((300,) * 3, complex))
+    yield at_most("FFT-Chebyshev, 300³ and n = 80", 3, ours / fft, " complex FFTs", f" ({ours:.2f} s)")
+
+
+def dense():
+    direct = partial(scipy.linalg.eigh, *fastigapw.matrices(PAPER).dense(), subset_by_index=(0, 3))
+    yield faster(
+        "Example 1 at the paper's settings", "`scipy.linalg.eigh`", 5, *best_times(partial(run, PAPER), direct)
+    )
+
+
+def _growth(work, limit, build, small, large):
+    def peak(source):
+        function = build(source)
+        function()
+        tracemalloc.start()
+        function()
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    times = best_times(build(small), build(large), rounds=30)
+    yield at_most(f"{work}: time", limit, times[1] / times[0], "×")
+    yield at_most(f"{work}: memory", limit, peak(large) / peak(small), "×")
+
+
+def scaling():
+    for name, counts in (("example1", (64, 207)), ("example4", (12, 28))):
+        sources = [case(name, basis=box(2, 2, count)) for count in counts]
+        what = f"10× the splines ({counts[0]} to {counts[1]} elements, {name})"
+        yield from _growth(f"Assembly, {what}", 13, assembly, *sources)
+        yield from _growth(f"H, {what}", 13, application, *sources)
+    sources = [case("example4", basis=box(cutoff, 2, 8)) for cutoff in (20 / 10 ** (1 / 3), 20)]
+    yield from _growth("H, 10× the waves (K = 9.3 to 20, example4)", 15, partial(application, columns=2), *sources)
+
+
+def in_new_process(source):
+    """The result of a warm run, and the process's peak resident memory in GB."""
+    script = (
+        "import json, resource, sys, fastigapw; fastigapw.run('fastigapw/examples/lih.toml');"
+        "table = fastigapw.run(json.load(sys.stdin)).to_dict();"
+        "peak = next(line for line in open('/proc/self/status') if 'VmHWM' in line);"
+        "print(json.dumps([table, int(peak.split()[1]) * 1024e-9]))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=json.dumps(source), cwd=ROOT, capture_output=True, text=True, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def example4():
+    source = case("example4", basis=box(20, 2, 8, penalty=20))
+    table, peak = in_new_process(source)
+    yield at_most("Example 4, K = 20, p = 2, 8 elements", 12, table["iterations"]["scf"], " SCF steps")
+    yield at_most("The same: memory", 2, peak, " GB")
+    yield at_most("The same: time", 30, table["timings"]["total"], " s")
+    ours, fft = best_times(
+        application(source, 1), planned_fft(discretise(source).basis.wave_grid.shape, float), rounds=30
+    )
+    yield at_most("The same: one application of H", 20, ours / fft, " real FFTs", f" ({1e3 * ours:.0f} ms)")
+
+
+def _race(name, error, candidates):
+    """Our time at that tolerance, and that of the fastest candidate that reaches it, with its label."""
+    trials = []
+    for label, solve in candidates:
+        start = time.perf_counter()
+        if solve() <= error:
+            trials.append((time.perf_counter() - start, label, solve))
+    trials.sort(key=lambda trial: trial[0])
+    ours = contenders.ours(name, {"tolerance": error})
+    assert ours() <= error
+    finalists = [trial for trial in trials[:3] if trial[0] < 5]
+    own, *times = best_times(ours, *(solve for _, _, solve in finalists))
+    theirs, label, _ = min(
+        [trials[0], *((t, *trial[1:]) for t, trial in zip(times, finalists, strict=True))], key=lambda t: t[0]
+    )
+    return own, theirs, f" at {label}"
+
+
+def _labelled(basis, solve):
+    return ", ".join(f"{key} {basis[key]}" for key in ("cutoff", "degree", "elements") if key in basis), solve
+
+
+def recipe():
+    candidates = [_labelled(*contenders.recipe(1e-5, degree, share)) for degree in (2, 3, 4, 6) for share in (0.1, 0.3)]
+    yield faster("Example 1 to 1e-5", "the paper's recipe", 30, *_race("example1", 1e-5, candidates))
+
+
+def baselines():
+    yield faster("Example 1 to 1e-5", "`pw`", 50, *_race("example1", 1e-5, [_labelled(*contenders.plane_waves(1e-5))]))
+    candidates = [_labelled(*contenders.periodic_splines(1e-5, degree)) for degree in (3, 4)]
+    yield faster("Example 1 to 1e-5", "`iga`", 50, *_race("example1", 1e-5, candidates))
+
+
+def spectral():
+    for name, error, factor in (("example1", 1e-6, 2), ("bloch-pair", 1e-6, 2), ("example4", 1e-5, 1)):
+        candidates = [(" ".join(map(str, s)), contenders.spectral(name, s)) for s in contenders.SPECTRAL_SETTINGS[name]]
+        yield faster(f"{name} to {error:g}", "spectral elements", factor, *_race(name, error, candidates))
+
+
+def elk():
+    from perf.peers import elk as peer
+
+    for name in ("diamond-k4", "silicon", "aluminium"):
+        times = best_times(partial(run, case(name)), partial(peer.run, case(name), "tuned"), rounds=3, budget=9)
+        yield faster(f"{name} to 1e-4 Ha an atom", "Elk `tuned`", 0.5, *times)
+
+
+def scf_steps():
+    names = [name for name, reference in CASES.items() if "energy" in reference]
+    yield at_most(
+        "The public cases", 12, max(run(case(name)).to_dict()["iterations"]["scf"] for name in names), " SCF steps"
+    )
+
+
+def threads():
+    times = best_times(*(partial(run, case("diamond-k4"), threads=count) for count in (2, 1)), budget=8)
+    yield faster("diamond-k4 on two threads", "one", 1.5, *times)
+
+
+def supercells():
+    for repeats in ((1, 1, 1), (2, 1, 1), (2, 2, 1), (2, 2, 2)):
+        table, peak = in_new_process(supercell(case("diamond"), repeats))
+        note = f", {table['timings']['total']:.3g} s, {len(table['weights'])} k-points"
+        yield at_most(f"Diamond with {2 * math.prod(repeats)} atoms", 6, peak, " GB", note)
+
+
+def _process(*command):
+    return partial(subprocess.run, command, cwd=tempfile.gettempdir(), capture_output=True, check=True)
+
+
+_COMMAND, _EXAMPLES = (sys.executable, "-m", "fastigapw"), ROOT / "fastigapw" / "examples"
+
+
+def ranks():
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    job = (*_COMMAND, "run", _EXAMPLES / "diamond.toml", "--set", "kpoints.grid=8")
+    times = best_times(_process(launcher, "-n", "2", *job), _process(*job), rounds=3, budget=20)
+    yield faster("Diamond on 8×8×8, two ranks, whole process", "one", 1.6, *times)
+
+
+def start_up():
+    python = partial(_process, sys.executable, "-c")
+    numba, libraries = python("import numba"), python("import numpy, scipy.linalg, numba, pyfftw")
+    yield faster("`import fastigapw`", "importing Numba", 1, *best_times(python("import fastigapw"), numba))
+    yield faster("`fastigapw --help`", "importing Numba", 1, *best_times(_process(*_COMMAND, "--help"), numba))
+    ours, theirs = best_times(_process(*_COMMAND, "run", _EXAMPLES / "example1.toml"), libraries, budget=8)
+    yield at_most("`fastigapw run` on example1", 2, ours / theirs, "× importing the libraries", f" ({ours:.2f} s)")
+
+
+GROUPS = (
+    nutils,
+    v_out,
+    dense,
+    scaling,
+    example4,
+    recipe,
+    baselines,
+    spectral,
+    elk,
+    scf_steps,
+    threads,
+    supercells,
+    ranks,
+    start_up,
+)
+
+
+def main():
+    groups = {group.__name__: group for group in GROUPS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(groups)}; all by default")
+    names, misses = parser.parse_args().groups or groups, 0
+    print(f"{machine()}\n\n| Work | Target | Measured | Met |\n|---|---|---|---|")
+    for name in names:
+        try:
+            for work, target, measured, is_met in groups[name]():
+                print(f"| {work} | {target} | {measured} | {'yes' if is_met else 'NO'} |", flush=True)
+                misses += not is_met
+        except (ImportError, FileNotFoundError) as error:
+            print(f"| {name} | | not measured: {error} | NO |", flush=True)
+            misses += 1
+    return int(bool(misses))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
