@@ -1,6 +1,6 @@
 """`python -m fastigapw` is the `fastigapw` command."""
 
-from fastigapw.cli import main
+from fastigapw.cli import start
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    start()

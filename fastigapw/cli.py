@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -22,6 +23,14 @@ from fastigapw.mpi import launched_rank
 
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 _CLEAR_LINE = "\x1b[K"
+
+
+def start() -> NoReturn:
+    """The command as a process of its own. Collecting garbage while Numba loads, and at exit, would add a fifth."""
+    gc.set_threshold(300_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

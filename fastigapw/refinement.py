@@ -6,8 +6,8 @@ import logging
 import math
 from dataclasses import dataclass, replace
 
-from fastigapw.analysis.estimate import Estimate, estimate_error
 from fastigapw.basis.choice import Aim, choose_basis, is_fixed
+from fastigapw.estimate import Estimate, estimate_error
 from fastigapw.memory import available_bytes
 from fastigapw.planning import Plan, finest_tolerance, needed_bytes
 from fastigapw.scf.loop import Observer, solve

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastigapw.analysis.fields import density_at, potential_at, states_at
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
 from fastigapw.io.files import PathLike, check_writable
@@ -76,6 +75,8 @@ class Result:
 
     def states(self, points: ArrayLike, kpoint: int = 0) -> Array:
         """The normalised Bloch functions of one k-point at Cartesian `points`, with the state on a new last axis."""
+        from fastigapw.analysis.fields import states_at
+
         flat, shape = self._points(points)
         if not 0 <= kpoint < len(self.weights):
             raise InputError(f"kpoint: must be from 0 to {len(self.weights) - 1}, not {kpoint}")
@@ -83,11 +84,15 @@ class Result:
 
     def density(self, points: ArrayLike) -> Reals:
         """The density at Cartesian `points`. For a linear model it is that of the lowest state."""
+        from fastigapw.analysis.fields import density_at
+
         flat, shape = self._points(points)
         return density_at(self._solution, flat).reshape(shape)
 
     def potential(self, points: ArrayLike, part: str = "total") -> Reals:
         """The potential at Cartesian `points`: "total", "external", or one of the model's energy terms."""
+        from fastigapw.analysis.fields import potential_at
+
         flat, shape = self._points(points)
         return potential_at(self._solution, flat, part).reshape(shape)
 

@@ -12,6 +12,7 @@ from reference_cases import case, run, system
 import fastigapw
 from fastigapw import properties
 from fastigapw.cli import main
+from fastigapw.properties.bands import band_path
 
 
 @pytest.fixture(scope="module")
@@ -133,3 +134,8 @@ def test_nothing_is_computed_from_an_unconverged_run():
     for compute in (properties.band_structure, properties.density_of_states, properties.line_profile):
         with pytest.raises(fastigapw.ConvergenceError, match="after 2 steps"):
             compute(caught.value.result)
+
+
+def test_a_short_leg_of_the_path_is_not_taken_for_a_break():
+    path = band_path(np.array(case("lih")["cell"]["lattice"]), None, 20)
+    assert (np.diff(path.get_linear_kpoint_axis()[0]) == 0).sum() == path.path.count(",") == 1

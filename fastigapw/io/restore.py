@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from fastigapw.analysis.estimate import Estimate
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.basis.basis import Basis
 from fastigapw.basis.choice import Aim, choose_basis
 from fastigapw.errors import InputError, InputWarning
+from fastigapw.estimate import Estimate
 from fastigapw.io.checkpoint import FORMAT_NAME, FORMAT_VERSION, lattice_indices, patch_arrays
 from fastigapw.io.files import PathLike
 from fastigapw.io.input import load_job

@@ -21,7 +21,6 @@ from fastigapw.kernels.coulomb import screening_difference
 from fastigapw.model.model import Model
 from fastigapw.operators.chebyshev import ChebyshevGrid
 from fastigapw.operators.ewald import DECAY, EwaldPotential, erfc
-from fastigapw.operators.sampled_vout import Blend, fft_chebyshev, masked_fft
 from fastigapw.operators.singular import coulomb_weights
 
 _MOST_NODES = {2: 1024, 3: 256}
@@ -147,6 +146,8 @@ class ExternalPotential:
         return integrals
 
     def _sampled(self, basis: Basis, boxes: list[BoxPatch]) -> Array:
+        from fastigapw.operators.sampled_vout import Blend, fft_chebyshev, masked_fft
+
         settings, modes = basis.settings, basis.fields.modes
         outlines = [(box.centre, float(box.half_widths[0])) for box in boxes]
         grid = chosen(settings.fft_grid)

@@ -111,12 +111,18 @@ def band_path(lattice: Reals, path: str | BandPath | None, points: int) -> BandP
     dimension = len(lattice)
     cell = AseCell(np.pad(lattice * Bohr, (0, 3 - dimension)))
     standard = cell.bandpath(npoints=0, pbc=np.arange(3) < dimension)
+    letters, points = (path or standard.path).replace("Γ", "G"), whole(2, 10**5)(points, "points")
     try:
-        return standard.interpolate(
-            (path or standard.path).replace("Γ", "G"), npoints=whole(2, 10**5)(points, "points")
-        )
-    except (KeyError, IndexError):
-        raise refusal("path", f"{path!r} must join points from {', '.join(standard.special_points)}") from None
+        route = standard.interpolate(letters, npoints=points)
+        # ASE takes two special points with none between them for a break in the path, so short legs need more points.
+        for _ in range(20):
+            if (np.diff(route.get_linear_kpoint_axis()[0]) == 0).sum() <= letters.count(","):
+                return route
+            points += 1 + points // 4
+            route = standard.interpolate(letters, npoints=points)
+    except (KeyError, IndexError, ValueError):
+        pass
+    raise refusal("path", f"{path!r} must join points from {', '.join(standard.special_points)}, each unlike the last")
 
 
 def band_structure(

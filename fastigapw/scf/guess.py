@@ -11,7 +11,6 @@ from fastigapw.arrays import Reals
 from fastigapw.basis.basis import Basis, chosen
 from fastigapw.basis.modes import Modes
 from fastigapw.basis.quadrature import GaussRule
-from fastigapw.scf.atom import solve_atom
 
 _BAND = 13.0  # q·R up to which the smoothed atoms are kept
 
@@ -25,6 +24,8 @@ class _SplitAtom:
     radius: float
 
     def density(self, r: Reals) -> Reals:
+        from fastigapw.scf.atom import solve_atom  # late: model problems need no atoms
+
         nearest = float(np.clip(self.charge, 1, 103))
         return solve_atom(nearest, self.xc).density(r) * (self.charge / nearest)
 
