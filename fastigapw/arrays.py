@@ -1,4 +1,7 @@
-"""Array types. Blocks of states are C-ordered, with one state to a column."""
+"""Array types. Blocks of states are C-ordered, with one state to a column.
+
+Hot products use `np.dot`, as `@` holds the interpreter's lock when its result is small.
+"""
 
 from typing import Any
 
@@ -17,11 +20,11 @@ def as_reals(block: Array) -> Reals:
 
 def real_product(matrix: Reals, block: Array) -> Array:
     """`matrix @ block` without making a complex copy of the matrix."""
-    return (matrix @ as_reals(block)).view(block.dtype)
+    return np.dot(matrix, as_reals(block)).view(block.dtype)
 
 
 def adjoint_product(left: Array, right: Array) -> Array:
     """`left.conj().T @ right`, conjugating the smaller of the two."""
     if left.size <= right.size:
-        return left.conj().T @ right
-    return (left.T @ right.conj()).conj()
+        return np.dot(left.conj().T, right)
+    return np.dot(left.T, right.conj()).conj()

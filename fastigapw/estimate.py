@@ -74,4 +74,5 @@ def _resolve(problem: Problem, last: Solution, settings: BasisSettings) -> Solut
     if problem.job.model.kind in ("linear", "kohn-sham"):
         # The energy is stationary in the density, so the old density serves.
         return solve_at_fixed_density(problem, settings, start, _SLACK)
-    return solve(problem, settings, start, slack=_SLACK)
+    # A density residual moves Hartree levels far less than the bound that is counted for it.
+    return solve(problem, settings, start, slack=_SLACK * (2.5 if problem.job.model.kind == "hartree" else 1))

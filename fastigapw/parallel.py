@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache
@@ -32,9 +32,15 @@ class Team:
     threads: int = 1
     ranks: Ranks = field(default_factory=Ranks)
 
-    def share(self, count: int) -> range:
-        """The k-points that this process solves."""
-        return range(self.ranks.rank, count, self.ranks.size)
+    def share(self, costs: Sequence[float]) -> list[int]:
+        """The k-points that this process solves, the dearest first so that threads and ranks finish together."""
+        loads, mine = [0.0] * self.ranks.size, []
+        for number in sorted(range(len(costs)), key=lambda number: -costs[number]):
+            rank = loads.index(min(loads))
+            loads[rank] += costs[number]
+            if rank == self.ranks.rank:
+                mine.append(number)
+        return mine
 
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         return map(function, items) if self.pool is None else self.pool.map(function, items)
@@ -103,7 +109,7 @@ _limit_blas = _BlasLimit()
 @contextlib.contextmanager
 def working_team(threads: int, kpoints: int, expected_bytes: float, ranks: Ranks) -> Iterator[Team]:
     """Threads take whole k-points. Those left over go to BLAS, if the matrices are large enough to gain."""
-    workers = max(1, min(threads, len(Team(ranks=ranks).share(kpoints))))
+    workers = max(1, min(threads, -(-kpoints // ranks.size)))
     with _limit_blas(threads // workers if expected_bytes > _LARGE_BYTES else 1):
         pool = ThreadPoolExecutor(workers, "fastigapw") if workers > 1 else None
         try:

@@ -130,6 +130,7 @@ def test_the_baselines_converge_from_above_at_second_order(method, power):
         ("example2", {"half_width": [1.2, 0.9]}, "basis.half_width: patches 0 and 1 overlap"),
         ("diamond", {"half_width": 1.5}, "basis.half_width: patches 0 and 1 overlap"),
         ("example1", {"half_width": 0.5, "centres": [[0.6, 0]]}, "basis.centres: atom 0"),
+        ("example1", box(5, 3, 2, layers=12, grading=0.15), "basis.layers: the thinnest element"),
         ("example1", {"patch": "sphere"}, "basis.patch: spheres need a 3D cell"),
         ("hexagonal", {"method": "iga"}, "basis.method: .* rectangular"),
         ("bloch-pair", box(0.05, 2, 4), "basis.cutoff: .* no plane wave"),

@@ -12,7 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.layout import check_layout, largest_widths, nucleus_offsets, patch_centres, separations
+from fastigapw.basis.layout import (
+    check_layout,
+    check_thinnest_element,
+    largest_widths,
+    nucleus_offsets,
+    patch_centres,
+    separations,
+)
 from fastigapw.errors import InputError
 from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
@@ -34,7 +41,7 @@ class Aim:
     def at(cls, tolerance: float, dimension: int) -> Aim:
         """The estimate is about twice the error. In 2D waves cost little, so the patches get nearly all of it."""
         if dimension == 2:
-            return cls(tolerance / 30, tolerance / 3.5, tolerance / 100)
+            return cls(tolerance / 30, tolerance / (2.3 if tolerance < 2e-5 else 3.5), tolerance / 100)
         return cls(tolerance / 5, tolerance / 5, tolerance / 100)
 
 
@@ -95,15 +102,22 @@ def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> B
     if given.cutoff is None:
         clearances = widths.copy()
         clearances[: len(model.charges)] -= np.abs(nucleus_offsets(model, centres)).max(axis=1, initial=0)
+        # Spheres with much room between them see smoother states on their surfaces.
+        closeness = ((widths[:, None] + widths) / distances).max() / _FILL[shape] if shape == "sphere" else 1.0
+        allowed = aim.waves / np.clip(closeness**8, 0.1, 1)
         radius = math.hypot(
-            _wave_reach(model, shape, clearances.min(), aim.waves) / clearances.min(),
+            _wave_reach(model, shape, clearances.min(), allowed) / clearances.min(),
             1.2 * _filled_radius(model, states),
         )
         settings = replace(settings, cutoff=_rounded(radius * model.cell.length / (2 * np.pi)))
     settings = replace(settings, patch=shape)
     if shape == "sphere":
-        return _spheres(model, settings, charges, widths, aim.patches)
-    return _boxes(model, settings, charges, widths, aim.patches, fixed)
+        settings = _spheres(model, settings, charges, widths, aim.patches)
+    else:
+        settings = _boxes(model, settings, charges, widths, aim.patches, fixed)
+    if given.knots or given.layers:
+        check_thinnest_element(settings)
+    return settings
 
 
 def _rounded(value: float) -> float:

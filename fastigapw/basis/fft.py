@@ -21,7 +21,7 @@ _local = threading.local()
 
 
 def fast_shape(least: Iterable[int]) -> Shape:
-    """The next sizes that have only small prime factors."""
+    """The next sizes that have only small prime factors. Odd ones are slow for real transforms."""
     return tuple(_fast_size(int(size)) for size in least)
 
 
@@ -31,7 +31,7 @@ def _fast_size(size: int) -> int:
         for prime in (2, 3, 5):
             while rest % prime == 0:
                 rest //= prime
-        if rest in (1, 7):
+        if rest in (1, 7) and (size % 2 == 0 or size < 16):
             return size
         size += 1
 

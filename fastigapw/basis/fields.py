@@ -74,6 +74,12 @@ class FieldSpace:
         weighted = [patch.field_weights * part for patch, part in zip(self.patches, parts, strict=True)]
         return self.join(self.series_load(series), weighted)
 
+    def rough_norm(self, field: Reals) -> float:
+        """About the L² norm, with no FFT: the series is taken to be as large inside the patches as outside."""
+        series, parts = self.split(field)
+        inside = sum(np.vdot(p.field_weights * part, part) for p, part in zip(self.patches, parts, strict=True))
+        return float(np.sqrt(inside + self.integral[2 * self.modes.zero] * np.vdot(series, series).real))
+
     @cached_property
     def one(self) -> Reals:
         series = np.zeros(self.modes.size, complex)

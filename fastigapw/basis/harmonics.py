@@ -3,6 +3,10 @@ the sphere, rotations, and the Bessel functions of exp(ik·r) = 4π Σ i^l j_l(k
 
 from __future__ import annotations
 
+import importlib.machinery
+import importlib.util
+import os
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -51,10 +55,23 @@ def angular_rule(degree: int) -> tuple[Reals, Reals]:
     """
     if degree > _LEBEDEV_DEGREES[-1]:
         return _product_rule(degree)
-    from scipy.integrate import lebedev_rule
-
-    directions, weights = lebedev_rule(next(exact for exact in _LEBEDEV_DEGREES if exact >= degree))
+    directions, weights = _lebedev_rule()(next(exact for exact in _LEBEDEV_DEGREES if exact >= degree))
     return np.ascontiguousarray(directions.T), weights
+
+
+@cache
+def _lebedev_rule() -> Callable[[int], tuple[Reals, Reals]]:
+    """SciPy's. Importing all of scipy.integrate takes longer than a small crystal, so its own file is tried first."""
+    import scipy
+
+    try:
+        spec = importlib.machinery.PathFinder.find_spec("_lebedev", [os.path.join(scipy.__path__[0], "integrate")])
+        module = importlib.util.module_from_spec(spec)  # type: ignore[arg-type]
+        spec.loader.exec_module(module)  # type: ignore[union-attr]
+        rule: Callable[[int], tuple[Reals, Reals]] = module.lebedev_rule
+    except (AttributeError, ImportError):
+        rule = importlib.import_module("scipy.integrate").lebedev_rule
+    return rule
 
 
 def harmonic_rotation(rotation: Reals, lmax: int) -> Reals:

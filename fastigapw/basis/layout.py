@@ -11,6 +11,7 @@ from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
 
 _LEAST_CLEARANCE = 0.2  # between a nucleus and the nearest face of its box, in half-widths
+_THINNEST = 1e-7
 _WIDEST_RATIO = 1.25  # the smallest patch sets the cutoff, and much larger ones make the waves nearly dependent
 
 
@@ -66,3 +67,19 @@ def check_layout(model: Model, settings: BasisSettings, centres: Reals, distance
                 f"basis.centres: atom {atom} lies {np.abs(offset).max():.6g} bohr from the centre of its box; "
                 f"it must be within {1 - _LEAST_CLEARANCE:g} of the half-width {widths[atom]:.6g}"
             )
+
+
+def check_thinnest_element(settings: BasisSettings) -> None:
+    """Rounding adds about 3e-15 over this share to an eigenvalue."""
+    if settings.knots is not None:
+        key, share = "knots", 2 * np.diff(np.unique([0.0, *settings.knots, 1.0])).min()
+    else:
+        key, share = (
+            "layers",
+            (np.power(settings.grading or 1, settings.layers or 0) * 2 / (settings.elements or 2)).min(),
+        )
+    if share < _THINNEST:
+        raise InputError(
+            f"basis.{key}: the thinnest element is {share:.0e} of the half-width, and below {_THINNEST:g} rounding "
+            "spoils the result"
+        )

@@ -25,6 +25,7 @@ class RadialSpace:
     def __init__(self, radius: float, degree: int, layers: int, grading: float, lmax: int) -> None:
         self.radius, self.lmax = radius, lmax
         inner = radius * grading ** np.arange(layers, 0, -1)
+        self._overlaps: dict[RadialSpace, Reals] = {}
         self._splines = []
         for ell in range(lmax + 1):
             kept = inner[inner >= inner[:1].sum() * ell * (ell + 1) / 2.001]
@@ -55,6 +56,13 @@ class RadialSpace:
 
     def of(self, ell: int) -> slice:
         return slice(self.offsets[ell], self.offsets[ell + 1])
+
+    def overlap(self, other: RadialSpace) -> Reals:
+        """With the functions of `other`, stretched to this radius. Every k-point and equal atom asks for the same."""
+        if other not in self._overlaps:
+            theirs = other.tabulate(self.radii * (other.radius / self.radius))[0]
+            self._overlaps[other] = (self.values.T * self.weights) @ theirs
+        return self._overlaps[other]
 
     def stiffness(self, ell: int) -> Reals:
         """∫ ∇(u Y) · ∇(v Y)."""

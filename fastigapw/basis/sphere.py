@@ -75,7 +75,7 @@ class SpherePatch:
         return transform
 
     def density(self, columns: Reals) -> Reals:
-        return self.products.density(columns @ columns.T)
+        return self.products.density(np.dot(columns, columns.T.copy()))  # the copy avoids a slow mirrored product
 
     def radial_field(self, function: Callable[[Reals], Reals], origin: Reals) -> Reals:
         field = np.zeros(self.field_weights.shape)
@@ -131,11 +131,14 @@ class SpherePatch:
     def adopt_states(self, other: SpherePatch, coefficients: Array) -> Array:
         if other.radial is self.radial:
             return coefficients
-        theirs = other.radial.tabulate(self.radial.radii * (other.radius / self.radius))[0]
-        overlap = (self.radial.values.T * self.radial.weights) @ theirs
-        (harmonic, function), (their_harmonic, their_function) = self.labels, other.labels
-        matrix = overlap[np.ix_(function, their_function)] * (harmonic[:, None] == their_harmonic)
-        return real_product(matrix, coefficients)
+        overlap = self.radial.overlap(other.radial)
+        adopted = np.zeros((self.size, coefficients.shape[1]), coefficients.dtype)
+        for ell in range(min(self.angular.lmax, other.angular.lmax) + 1):
+            mine, theirs = (slice(*own.starts[[ell**2, (ell + 1) ** 2]]) for own in (self, other))
+            blocks = coefficients[theirs].reshape(2 * ell + 1, -1, coefficients.shape[1])
+            projected = overlap[self.radial.of(ell), other.radial.of(ell)] @ blocks
+            adopted[mine] = projected.reshape(-1, coefficients.shape[1])
+        return adopted
 
     def adopt_field(self, other: SpherePatch, field: Reals) -> Reals:
         adopted = np.zeros(self.field_weights.shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -145,9 +146,10 @@ class Discretisation:
                 shared["external", operator] = operator.block(part)
         return self._with_blocks(self.external_load, [shared["external", own] for own in self.patch_operators])
 
-    def potential(self, load: Reals) -> Potential:
-        parts = self.basis.fields.split(load)[1]
-        return self._with_blocks(load, [own.block(part) for own, part in zip(self.patch_operators, parts, strict=True)])
+    def potential(self, load: Reals, each: Callable[..., Iterable[PatchBlock]] = map) -> Potential:
+        """`each` is a `map`, which may share the patches among threads."""
+        pairs = zip(self.patch_operators, self.basis.fields.split(load)[1], strict=True)
+        return self._with_blocks(load, list(each(lambda pair: pair[0].block(pair[1]), pairs)))
 
     def _with_blocks(self, load: Reals, blocks: list[PatchBlock]) -> Potential:
         fields, grid = self.basis.fields, self.basis.wave_grid

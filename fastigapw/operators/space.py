@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.basis.waves import PlaneWaves, bloch_offset
+from fastigapw.operators.caching import own_property
 from fastigapw.operators.coupling import Coupling, HarmonicCoupling
 from fastigapw.operators.discretisation import Discretisation, Potential
 from fastigapw.operators.wave_block import WaveOperator
@@ -120,11 +120,11 @@ class HybridSpace(Space):
         self.wave_count, self.size = ends[0], ends[-1]
         self.slices = [slice(start, end) for start, end in itertools.pairwise(ends)]
 
-    @cached_property
+    @own_property
     def couplings(self) -> list[Coupling]:
         return [operator.coupling(self.waves) for operator in self.discretisation.patch_operators]
 
-    @cached_property
+    @own_property
     def wave_operator(self) -> WaveOperator:
         spheres = [coupling for coupling in self.couplings if isinstance(coupling, HarmonicCoupling)]
         form = self.discretisation
@@ -156,7 +156,7 @@ class HybridSpace(Space):
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         return self.waves.evaluate(states[: self.wave_count], points, axis)
 
-    @cached_property
+    @own_property
     def _own_modes(self) -> Indices:
         modes = self.basis.fields.modes
         numbers = modes.table(np.arange(modes.size))[tuple((self.waves.indices + modes.bounds).T)]
@@ -181,7 +181,7 @@ class HybridHamiltonian:
     space: HybridSpace
     potential: Potential
 
-    @cached_property
+    @own_property
     def wave_matrices(self) -> tuple[Array, Array]:
         operator = self.space.wave_operator
         kinetic, mass = operator.matrices()
@@ -193,7 +193,7 @@ class HybridHamiltonian:
             return operator.apply_unmasked(self.potential.outside, states), states
         if operator.is_dense:
             hamiltonian, mass = self.wave_matrices
-            return hamiltonian @ states, mass @ states
+            return np.dot(hamiltonian, states), np.dot(mass, states)
         return operator.apply_by_fft(self.potential.total, states)
 
     def apply(self, states: Array) -> tuple[Array, Array]:

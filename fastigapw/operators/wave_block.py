@@ -20,6 +20,7 @@ from fastigapw.basis.fft import PrunedTransform, planned
 from fastigapw.basis.modes import FourierGrid
 from fastigapw.basis.waves import PlaneWaves
 from fastigapw.kernels.waves import add_differences, add_differences_real, add_squares, multiply_pair
+from fastigapw.operators.caching import own_property
 from fastigapw.operators.coupling import HarmonicCoupling
 
 
@@ -73,7 +74,7 @@ class WaveOperator:
         """Dense H^a without V_out, and M^a."""
         return self._kept_matrices if self.is_dense else self._build_matrices()
 
-    @cached_property
+    @own_property
     def _kept_matrices(self) -> tuple[Array, Array]:
         return self._build_matrices()
 

@@ -76,7 +76,8 @@ class Lab:
 
     def solve(self, example: int, basis: Basis) -> Result:
         key = repr((example, basis))
-        result = self._results.pop(key) if key in self._results else fastigapw.run(self.source(example, basis))
+        tight = {"tolerance": 1e-9} if example <= 2 else {}  # the smooth states' errors get as small as 1e-8
+        result = self._results.pop(key) if key in self._results else fastigapw.run(self.source(example, basis, **tight))
         self._results[key] = result
         if len(self._results) > _KEPT_RESULTS:
             del self._results[next(iter(self._results))]

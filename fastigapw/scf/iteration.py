@@ -51,15 +51,18 @@ class Iteration:
         if self.density is None:
             return self.form.external_potential
         load, energies = self._external.copy(), {}
-        for name, term in self._terms.items():
-            energies[name], own = term(self.density)
+        team, density = self.problem.team, self.density
+        for name, (energy, own) in zip(
+            self._terms, team.map(lambda term: term(density), self._terms.values()), strict=True
+        ):
+            energies[name] = energy
             load += own
         # The band energy is added to the first part once the states are known.
         self._parts = {"kinetic": -float(load @ self.density), "external": float(self._external @ self.density)}
         self._parts.update(energies)
         if self.model.kind == "kohn-sham":
             self._parts["ion_ion"] = self.form.ion_energy
-        return self.form.potential(load)
+        return self.form.potential(load, team.map)
 
     def occupied_sum(self, values: Reals) -> float:
         """Σ weight · filling · value."""

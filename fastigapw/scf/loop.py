@@ -38,7 +38,8 @@ def solve(
     with problem.stopwatch.stage("setup"):
         loop = _Loop(Iteration(problem, settings, start), slack)
     is_warm = start is not None and start.density is not None and start.filling is not None
-    return loop.converge(1e-2 * loop.precision if is_warm else 1e-5, observer)
+    goal = 1e-2 * loop.precision if is_warm else 1e-5
+    return loop.converge(loop.goal_for(100 * loop.precision) if start and start.is_close else goal, observer)
 
 
 def solve_at_fixed_density(
@@ -58,9 +59,16 @@ class _Loop:
         self.iteration, self.problem, self.model = iteration, iteration.problem, iteration.model
         self.settings, self.fields = self.problem.job.scf, iteration.basis.fields
         self.precision = slack * iteration.basis.precision
-        symmetry = self.problem.kpoints.symmetry
-        self.symmetrise = Symmetriser(iteration.basis, symmetry) if symmetry else None
+        self._symmetriser: Symmetriser | None = None
         self.size = 0.0  # the density's norm
+
+    def _symmetrised(self, density: Reals) -> Reals:
+        kpoints, occupations = self.problem.kpoints, self.iteration.spectrum.occupations
+        is_closed_shell = occupations is not None and (occupations.band_gap or 0) > 40 * self.model.smearing
+        if kpoints.symmetry is None or (is_closed_shell and not kpoints.cartesian.any()):
+            return density  # full shells at Γ are symmetric as they are
+        self._symmetriser = self._symmetriser or Symmetriser(self.iteration.basis, kpoints.symmetry)
+        return self._symmetriser(density)
 
     def _residual(self) -> tuple[Reals, Reals, float]:
         """Output less input density, the same as a load, and its L² norm."""
@@ -69,9 +77,9 @@ class _Loop:
             weights = problem.kpoints.weights[:, None] * spectrum.filling
             occupied = [(space, states, weights[k]) for k, (space, states) in spectrum.states.items()]
             output = density_of(self.iteration.basis, occupied, problem.team)
-            self.size = self.size or problem.team.agree(math.sqrt(abs(output @ self.fields.load(output))))
+            self.size = self.size or problem.team.agree(self.fields.rough_norm(output))
             assert self.iteration.density is not None
-            residual = (self.symmetrise(output) if self.symmetrise else output) - self.iteration.density
+            residual = self._symmetrised(output) - self.iteration.density
             weighted = self.fields.load(residual)
             return residual, weighted, problem.team.agree(math.sqrt(abs(residual @ weighted)))
 
@@ -81,7 +89,7 @@ class _Loop:
             return _KOHN_SHAM_CURVATURE * change**2 / len(self.model.charges)
         if self.model.kind == "gross-pitaevskii":
             return change * max(abs(self.model.coupling) * self.size, 0.1)
-        return change
+        return change / 2
 
     @property
     def _tolerance(self) -> float:
@@ -98,7 +106,7 @@ class _Loop:
         is_stuck = len(residuals) > 3 and min(residuals[-3:]) > 0.7 * min(residuals[:-3])
         return self.settings.tolerance is None and is_stuck and residuals[-1] < _NOISE * self.size
 
-    def _goal_for(self, change: float) -> float:
+    def goal_for(self, change: float) -> float:
         """An eigenvalue error that keeps the density's own error far below `change`."""
         return max((0.01 * change) ** 2 / particle_count(self.iteration.basis), 1e-24)
 
@@ -107,7 +115,7 @@ class _Loop:
         for _ in range(3):
             self.iteration.solve_states(goal, max(goal, _LOOSE))
             residual, weighted, change = self._residual()
-            needed = self._goal_for(max(change, self._tolerance))
+            needed = self.goal_for(max(change, self._tolerance))
             reached = self.iteration.occupied_sum(self.iteration.spectrum.filling * self.iteration.spectrum.errors)
             if (
                 min(goal, reached / particle_count(self.iteration.basis)) <= 300 * needed

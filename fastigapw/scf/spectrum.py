@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
+from functools import partial
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
+from fastigapw.basis.waves import bloch_offset
 from fastigapw.errors import InputError
 from fastigapw.operators.discretisation import Discretisation, Potential
 from fastigapw.operators.periodic_splines import space_at
@@ -21,6 +23,7 @@ from fastigapw.solvers.preconditioners import KineticInverse
 from fastigapw.solvers.stability import check_penalty
 
 _log = logging.getLogger("fastigapw")
+_REAL_COST = 0.45  # of a k-point whose problem is real
 _EMPTY_STATES = 2
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
 
@@ -40,29 +43,28 @@ class Spectrum:
         self._last_filling = start.filling if start else None
         if self._last_filling is not None and problem.job.solver.states is None:
             self.wanted = max(self.wanted, self._last_filling.shape[1])
-        self.solvers: dict[int, KPointSolver] = {}
-        for number in problem.team.share(len(problem.kpoints.weights)):
-            space = space_at(form, problem.kpoints.cartesian[number])
-            if form.basis.settings.method != "iga" and not space.wave_count:
-                raise InputError(f"basis.cutoff: {form.basis.settings.cutoff:g} leaves a k-point with no plane wave")
-            check_penalty(space)
-            states = None
-            if start and number in start.states:
-                earlier, states = start.states[number][0], space.adopt(*start.states[number])
-                if start.is_close and earlier.wave_count == space.wave_count:
-                    space.factor = earlier.factor
-                earlier.release()
-            self.solvers[number] = KPointSolver(
-                space, problem.job.solver, number, states, not (start and start.is_close)
-            )
+        cell = problem.job.model.cell
+        costs = [_REAL_COST if bloch_offset(cell, kpoint)[1] else 1.0 for kpoint in problem.kpoints.cartesian]
+        mine = problem.team.share(costs)
+        self.solvers = dict(zip(mine, problem.team.map(partial(self._solver, form, start), mine), strict=True))
         self.values = self.errors = self.lifts = np.zeros((len(problem.kpoints.weights), 0))
         self.occupations: Occupations | None = None
-        self.unknowns = (0, 0)
-        if 0 in self.solvers:
-            self.unknowns = self.solvers[0].space.wave_count, self.solvers[0].space.size
-        self.unknowns = problem.team.agree(self.unknowns)
+        counts = [(own.space.wave_count, own.space.size) for number, own in self.solvers.items() if number == 0]
+        self.unknowns = next(own[0] for own in problem.team.ranks.exchange(counts) if own)
         self.most_steps = self.applications = 0
         self.failure: str | None = None
+
+    def _solver(self, form: Discretisation, start: Start | None, number: int) -> KPointSolver:
+        space, states = space_at(form, self.problem.kpoints.cartesian[number]), None
+        if form.basis.settings.method != "iga" and not space.wave_count:
+            raise InputError(f"basis.cutoff: {form.basis.settings.cutoff:g} leaves a k-point with no plane wave")
+        check_penalty(space)
+        if start and number in start.states:
+            earlier, states = start.states[number][0], space.adopt(*start.states[number])
+            if start.is_close and earlier.wave_count == space.wave_count:
+                space.factor = earlier.factor
+            earlier.release()
+        return KPointSolver(space, self.problem.job.solver, number, states, not (start and start.is_close))
 
     @property
     def states(self) -> dict[int, tuple[Space, Array]]:
@@ -101,9 +103,9 @@ class Spectrum:
 
         team, wanted = self.problem.team, self.wanted
         table = np.zeros((len(goals), 3 * wanted + 4))
-        for number, pairs in zip(self.solvers, team.map(solve_one, self.solvers), strict=True):
+        for done, (number, pairs) in enumerate(zip(self.solvers, team.map(solve_one, self.solvers), strict=True), 1):
             lifts = self.solvers[number].space.lift_energies(pairs.vectors[:, :wanted])
-            _log.debug("Solved k-point %d of %d", number + 1, len(goals))
+            _log.debug("Solved %d of %d k-points", done, len(self.solvers))
             tally = (pairs.iterations, pairs.applications, not pairs.converged, pairs.residuals.max())
             table[number] = (*pairs.values[:wanted], *pairs.errors, *lifts, *tally)
         table = team.total(table)

@@ -8,7 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals
+from fastigapw.arrays import Array, Reals, as_reals
+from fastigapw.kernels.ritz import ritz_coefficients
 
 Pencil = Callable[[Array], tuple[Array, Array]]
 """From x to H x and M x."""
@@ -51,18 +52,14 @@ class Eigensolver(Protocol):
 
 def column_products(left: Array, right: Array) -> Reals:
     """Re Σ conj(left) · right down each column."""
-    products: Reals = np.einsum("ij,ij->j", left.conj(), right).real
-    return products
+    products: Reals = np.einsum("ij,ij->j", as_reals(left), as_reals(right))
+    return products[::2] + products[1::2] if np.iscomplexobj(left) else products
 
 
 def rayleigh_ritz(basis: Array, applied: Array, weighted: Array) -> tuple[Reals, Array, Array]:
     """Ritz values and coefficients in the span of `basis`, less nearly dependent directions, and its Gram matrix."""
     adjoint = basis.conj().T
-    gram = adjoint @ weighted
-    scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-300))
-    scale[gram.diagonal().real <= 0] = 0
-    weights, directions = np.linalg.eigh(scale[:, None] * gram * scale)
-    first = int(np.searchsorted(weights, 1e-10 * weights[-1]))
-    orthonormal = scale[:, None] * directions[:, first:] / np.sqrt(weights[first:])
-    values, vectors = np.linalg.eigh(orthonormal.conj().T @ (adjoint @ applied) @ orthonormal)
-    return values, orthonormal @ vectors, gram
+    gram = np.dot(adjoint, weighted)
+    values, coefficients = np.empty(len(gram)), np.empty_like(gram)
+    rank = ritz_coefficients(gram, np.dot(adjoint, applied), values, coefficients)
+    return values[:rank], np.ascontiguousarray(coefficients[:, :rank]), gram

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastigapw.arrays import Array
+from fastigapw.kernels.ritz import add_search_directions, rayleigh_residuals
 from fastigapw.solvers.eigenpairs import Eigenpairs, Pencil, Preconditioner, Target, column_products, rayleigh_ritz
 
 _REFRESH = 25  # steps after which H X and M X are recomputed, as updating them gathers rounding
@@ -25,11 +26,9 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
     measures: list[float] = []
     for step in range(target.max_iterations + 1):
         # Graded knots give the projected problem huge eigenvalues, which cost the small ones digits; these have them.
-        current, applied, weighted = kept[:, :, :count]
-        values = column_products(current, applied) / column_products(current, weighted)
-        residuals = applied - weighted * values
-        corrections = precondition(residuals, values)
-        norms = np.sqrt(column_products(residuals, residuals)[:wanted])
+        residuals, squares = np.empty((kept.shape[1], count), kept.dtype), np.empty(count)
+        rayleigh_residuals(kept, values, residuals, squares)
+        corrections, norms = precondition(residuals, values), np.sqrt(squares[:wanted])
         errors = np.abs(column_products(residuals, corrections)[:wanted])
         measure = norms if target.on_residual else errors
         history.append(float(norms.max()))
@@ -42,7 +41,7 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
         active = np.ones(count, bool)
         active[:wanted] = measure > target.goals
         fresh = corrections[:, active]
-        fresh -= kept[0] @ (fresh.conj().T @ kept[2]).conj().T
+        fresh -= kept[0] @ np.dot(fresh.conj().T, kept[2]).conj().T
         trial = np.empty((3, len(fresh), kept.shape[2] + fresh.shape[1]), kept.dtype)
         trial[:, :, : kept.shape[2]] = kept
         trial[0, :, kept.shape[2] :] = fresh
@@ -52,13 +51,14 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
             trial[1], trial[2] = pencil(trial[0])
             applications += trial.shape[2]
         _, coefficients, gram = rayleigh_ritz(*trial)
-        rest = coefficients[:, count:]
-        # The part of the old X that the new X lacks spans the next search directions.
-        directions = rest @ np.linalg.qr(rest.conj().T @ gram[:, :count][:, active])[0]
-        kept = _combine(trial, np.hstack([coefficients[:, :count], directions]))
+        if coefficients.shape[1] < count:  # rounding has made M indefinite on the block
+            break
+        chosen = np.empty((len(gram), 2 * count), gram.dtype)
+        width = add_search_directions(gram, coefficients, np.flatnonzero(active), count, chosen)
+        kept = _combine(trial, chosen[:, :width])
     order = np.argsort(values[:wanted], kind="stable")  # rounding can swap the members of a degenerate level
     every = np.append(order, np.arange(wanted, count))
-    vectors = np.ascontiguousarray(current[:, every])
+    vectors = np.ascontiguousarray(kept[0][:, every])
     return Eigenpairs(values[every], vectors, norms[order], errors[order], converged, step, applications, history)
 
 
