@@ -16,6 +16,8 @@ from perf.regressions import is_slow, regressions, table
 
 BASELINE = ROOT / "perf" / "baseline.json"
 _RETRIES = 5
+# Whether glibc hands freed arrays back to the system depends on what ran before, and page faults would then be timed.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 
 class Suite:
@@ -28,7 +30,7 @@ class Suite:
         report = self.scratch / "report.json"
         tests = [self.tests[name] for name in names] or ["perf/test_benchmarks.py"]
         options = ["-q", "-p", "no:cacheprovider", "--benchmark-quiet", f"--benchmark-json={report}"]
-        environment = {**os.environ, **ONE_THREAD, "NUMBA_CACHE_DIR": str(self.scratch / "cache")}
+        environment = {**os.environ, **ONE_THREAD, **_KEEP_MEMORY, "NUMBA_CACHE_DIR": str(self.scratch / "cache")}
         command = [sys.executable, "-m", "pytest", *options, *tests]
         done = subprocess.run(command, cwd=self.root, env=environment, capture_output=True, text=True)
         if done.returncode:

@@ -102,11 +102,11 @@ def recorded_calls():
     with contextlib.ExitStack() as stack:
         for module, name in kernel_uses():
             stack.enter_context(mock.patch.object(module, name, recording(name, getattr(module, name))))
-        spheres = {"patch": "sphere", "cutoff": 2.5, "degree": 5, "layers": 3, "lmax": 5, "half_width": 1.8}
-        for name in ("lih", "lih-pbe"):
-            run(case(name, basis={**spheres, "precision": 1e-4}, kpoints={"grid": 3}), threads=1)
-        run(PAPER)
-        run(case("bloch-pair", basis=box(5, 3, 2, 0.8, layers=6)))
+        spheres = {"patch": "sphere", "cutoff": 4.3, "degree": 6, "layers": 4, "lmax": 7, "half_width": 1.4}
+        for name in ("diamond", "diamond-pbe"):
+            run(case(name, basis={**spheres, "precision": 1e-4}, kpoints={"grid": [3, 1, 1]}), threads=1)
+        run(case("example3", basis=box(50, 2, 64, 0.1, precision=1e-4)))
+        run(case("hexagonal", basis=box(10, 3, 2, 0.8, layers=6)))
         run(case("example1", basis=box(10, 1, 8, extension="blend")))
     return calls
 
