@@ -17,6 +17,7 @@ from fastigapw.scf.spectrum import first_state_count
 from fastigapw.settings import BasisSettings, Job
 
 _COARSEST = 0.1
+_LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
 _SURELY_FITS = 2e7  # bytes
 
 
@@ -48,27 +49,37 @@ def finest_tolerance(job: Job) -> float:
 
 
 def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
-    """For a process that has this many k-points. A job that cannot fit in memory is refused.
+    """For a process that has this many k-points. As many ranks as there are cores are taken to share this machine.
 
-    As many ranks as there are cores are taken to share this machine's memory.
+    If only a tight tolerance does not fit in memory, the basis is made coarser. Any other job is refused.
     """
-    model = job.model
+    model, states = job.model, first_state_count(job)
+
+    def fits(needed: float) -> bool:
+        return needed <= _SURELY_FITS or needed <= available_bytes() / min(ranks, os.cpu_count() or 1)
+
+    # Laying out the patches of very many atoms takes seconds, and their states alone may settle the matter.
+    if not fits(least := _LEAST_BYTES * states * len(model.charges)):
+        raise _too_large(job, f"over {least / 1e9:.3g}")
     tolerance = asked = min(max(job.basis.tolerance, finest_tolerance(job)), _COARSEST)
-    first = None
+    loosest = BasisSettings.tolerance if job.basis.method == "iga-pw" else _COARSEST
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)
-        settings = choose_basis(model, job.basis, first_state_count(job), aim)
+        settings = choose_basis(model, job.basis, states, aim)
         needed = needed_bytes(job, settings, kpoints, threads)
-        first = first or needed
-        if needed <= _SURELY_FITS or needed <= available_bytes() / min(ranks, os.cpu_count() or 1):
+        if fits(needed):
             return Plan(settings, aim, needed, tolerance > asked)
-        tolerance *= 2
-        if is_fixed(model, job.basis) or tolerance > (1e-3 if job.basis.method == "iga-pw" else _COARSEST):
-            lower = "basis.cutoff, basis.elements" if is_fixed(model, job.basis) else "the size of the cell"
-            raise InputError(
-                f"memory: this job needs about {first / 1e9:.3g} GB, and {available_bytes() / 1e9:.3g} GB is at hand; "
-                f"lower {lower}, the number of k-points or solver.states"
-            )
+        if is_fixed(model, job.basis) or tolerance >= loosest:
+            raise _too_large(job, f"about {needed / 1e9:.3g}")
+        tolerance = min(2 * tolerance, loosest)
+
+
+def _too_large(job: Job, gigabytes: str) -> InputError:
+    given = [f"basis.{key}" for key in ("cutoff", "degree", "elements", "lmax") if getattr(job.basis, key) is not None]
+    return InputError(
+        f"memory: this job needs {gigabytes} GB, and {available_bytes() / 1e9:.3g} GB is at hand; "
+        f"lower {', '.join(given) or 'the size of the cell'}, the number of k-points or solver.states"
+    )
 
 
 def kpoints_of(job: Job) -> KPoints:

@@ -33,6 +33,8 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
     job = problem.job
     fixed, tolerance = is_fixed(job.model, job.basis), job.basis.tolerance
     settings, aim = plan.settings, plan.aim
+    if plan.is_cut:
+        _log.info("The basis for this tolerance would not fit in memory, so a coarser one is used")
     best: Outcome | None = None
     history: list[dict[str, float]] = []
     estimates: list[float] = []

@@ -93,7 +93,7 @@ def test_the_expected_memory_is_within_a_factor_of_three_of_the_peak(source):
 )
 def test_a_job_too_large_for_memory_is_refused_with_the_estimate(source, monkeypatch):
     monkeypatch.setattr("fastigapw.planning.available_bytes", lambda: 16e9)
-    with pytest.raises(fastigapw.InputError, match=r"^memory: this job needs about .* GB.*; lower "):
+    with pytest.raises(fastigapw.InputError, match=r"^memory: this job needs (about|over) .* GB.*; lower "):
         run(source)
 
 
