@@ -81,11 +81,10 @@ def test_random_problems_meet_their_tolerance(seed):
     ],
 )
 def test_close_nuclei_and_cell_corners(dimension, nuclei):
-    keys = {
-        "solver": {"states": 2},
-        "basis": {"tolerance": 1e-5 if len(nuclei) < dimension or dimension == 2 else 1e-3},
-    }
-    assert_meets_its_tolerance(system(4 * np.eye(dimension), nuclei, **keys))
+    tolerance = 1e-3 if (dimension, len(nuclei)) == (3, 2) else 1e-5  # so that the tighter run has under 50,000 waves
+    assert_meets_its_tolerance(
+        system(4 * np.eye(dimension), nuclei, solver={"states": 2}, basis={"tolerance": tolerance})
+    )
 
 
 @pytest.mark.parametrize("name", ["bloch-pair", "example3", "example4", "lih"])

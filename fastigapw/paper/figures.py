@@ -43,7 +43,8 @@ def _draw_curves(axes: Any, panel: Curves) -> None:
     axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel, xscale=panel.scales[0], yscale=panel.scales[1])
     places = sorted({value for x, _ in panel.series.values() for value in x})
     if panel.xlabel == "h":
-        axes.set_xticks(places, [f"{value:.3g}" for value in places])
+        ticks = [h for h, finer in zip(places, [0, *places], strict=False) if h > 1.4 * finer]
+        axes.set_xticks(ticks, [f"{h:.3g}" for h in ticks])
         axes.set_xticks([], minor=True)
     elif panel.scales[0] == "linear" and all(isinstance(value, int) for value in places):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=8))
@@ -61,6 +62,9 @@ def _draw_curves(axes: Any, panel: Curves) -> None:
             va="bottom" if is_above else "top",
             color="0.3",
         )
+    if panel.xlabel == "Refinement r":  # room for the legend above curves that fill the panel
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high * (high / low) ** 0.3)
     if panel.limits:
         axes.set_ylim(panel.limits)
     axes.grid(color="0.92")

@@ -70,7 +70,11 @@ def is_superalgebraic(what: str, cutoffs: Numbers, errors: Numbers) -> Claim:
 
 def matches(what: str, paper: float, measured: float, within: float, or_lower: bool = False) -> Claim:
     holds = measured <= (1 + within) * paper and (or_lower or measured >= (1 - within) * paper)
-    return Claim(f"{what} is {paper:.5g}.", f"{measured:.5g}", holds)
+    return Claim(
+        f"{what} is {paper:.5g}" + f" (taken to hold up to {within:.0%} above that)" * or_lower + ".",
+        f"{measured:.5g}",
+        holds,
+    )
 
 
 def at_error(errors: Numbers, costs: Numbers, target: float) -> float:
