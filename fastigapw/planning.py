@@ -18,7 +18,7 @@ from fastigapw.settings import BasisSettings, Job
 
 _COARSEST = 0.1
 _LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
-_SURELY_FITS = 2e7  # bytes
+_SURELY_FITS = 6e7  # bytes
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ def model_curves():
                 for layers in range(degree - 3, degree)
             ),
             "the paper's recipe": front(
-                contenders.recipe(*pair)[1] for pair in itertools.product((1e-2, 1e-3, 1e-4, 1e-5), (2, 4, 6))
+                contenders.recipe(*pair)[1] for pair in itertools.product((1e-2, 1e-3, 1e-4, 1e-5), (2, 3, 4, 6))
             ),
             "plane waves": front(contenders.plane_waves(error)[1] for error in (1e-2, 1e-3, 1e-4, 3e-5)),
             "IGA": front(
@@ -86,7 +86,7 @@ def crystal_curves():
 def draw(panels):
     from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-    figure = new_figure(4.1 * len(panels), 3.8)
+    figure = new_figure(4.1 * len(panels), 4.3)
     for number, (title, curves) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(
             1, len(panels), number, title=title, xlabel="Time on one thread (s)", ylabel="Error (Ha)"
@@ -99,7 +99,7 @@ def draw(panels):
         axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.92")
-        axes.legend(fontsize=7.5, loc="lower right" if number == 1 else "best")
+        axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
     return save_figure(figure, ROOT / "docs" / "peers.png", dpi=100)
 
 

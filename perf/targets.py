@@ -160,6 +160,10 @@ def baselines():
 
 
 def spectral():
+    usual = [("6 5 0.25 2", contenders.spectral("example1", (6, 5, 0.25, 2)))]
+    yield faster(
+        "example1 to 1e-06, the peer's usual settings", "spectral elements", 2, *_race("example1", 1e-6, usual)
+    )
     for name, error, factor in (("example1", 1e-6, 2), ("bloch-pair", 1e-6, 2), ("example4", 1e-5, 1)):
         candidates = [(" ".join(map(str, s)), contenders.spectral(name, s)) for s in contenders.SPECTRAL_SETTINGS[name]]
         yield faster(f"{name} to {error:g}", "spectral elements", factor, *_race(name, error, candidates))
