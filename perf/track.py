@@ -15,7 +15,7 @@ from perf.common import ONE_THREAD, OUTPUT, ROOT, machine
 from perf.regressions import is_slow, regressions, table
 
 BASELINE = ROOT / "perf" / "baseline.json"
-_RETRIES = 5
+_RETRIES = 25  # a busy spell of a shared host can last a minute or two
 # Whether glibc hands freed arrays back to the system depends on what ran before, and page faults would then be timed.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
