@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator, all_changes, kpts2kpts, kpts2sizeandoffsets
-from ase.dft.kpoints import BandPath
+from ase.calculators.calculator import Calculator, Parameters, all_changes, equal, kpts2kpts, kpts2sizeandoffsets
+from ase.dft.kpoints import BandPath, monkhorst_pack
 from ase.units import Hartree
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Indices, Reals
 from fastigapw.driver import checked, solve_job
 from fastigapw.io.input import load_job
-from fastigapw.io.problems import nearest, refusal, shown
+from fastigapw.io.problems import nearest, refusal, shown, warn
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
 from fastigapw.model.model import Model
@@ -26,6 +27,8 @@ from fastigapw.settings import BasisSettings
 __all__ = ["IGAPW"]
 
 _SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
+_PLACES = ("label", "directory")
+_ASE_KEYWORDS = (*_PLACES, "restart", "ignore_bad_restart_file")
 
 
 class IGAPW(Calculator):
@@ -37,6 +40,8 @@ class IGAPW(Calculator):
     tolerance: the error wanted in the energy, in eV per atom.
     threads: the most threads to use.
     overrides: further input keys in atomic units, such as ["scf.max_iterations=200"].
+
+    ASE's own keywords, such as label and directory, are accepted. No file is read or written.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]  # type: ignore[misc]
@@ -49,14 +54,23 @@ class IGAPW(Calculator):
         "overrides": (),
     }
     discard_results_on_any_change = True
+    directory: str
 
     def __init__(self, atoms: Atoms | None = None, **parameters: Any) -> None:
         self.result: Result | None = None
         self._ground: tuple[Atoms, Result] | None = None
-        super().__init__(atoms=atoms)
+        self._last_set: dict[str, Any] = {}
+        self._was_given_kpts = False
+        for_ase = {key: parameters.pop(key) for key in _ASE_KEYWORDS if key in parameters}
+        if for_ase.pop("restart", None) is not None:
+            warn("restart", "is not used: the calculator reads no file; fastigapw.run restarts from a checkpoint")
+        super().__init__(atoms=atoms, **{key: value for key, value in for_ase.items() if value is not None})
         self.set(**parameters)
 
     def set(self, **parameters: Any) -> dict[str, Any]:
+        if "parameters" in parameters:  # ASE's keyword for a file of them
+            parameters = Parameters.read(parameters.pop("parameters")) | parameters
+        places = {key: parameters.pop(key) for key in _PLACES if key in parameters}
         for key, value in parameters.items():
             if key not in self.default_parameters:
                 guess = nearest(key, self.default_parameters)
@@ -64,7 +78,19 @@ class IGAPW(Calculator):
                 raise refusal(key, f"unknown keyword; {offer}")
             if key in ("xc", "smearing", "tolerance") and value is not None:
                 KEYS["basis" if key == "tolerance" else "model"][key].read(value, key)
-        given = {key: self.default_parameters[key] if value is None else value for key, value in parameters.items()}
+        if "label" in places:
+            directory, self.label = self.directory, places["label"]
+            if self.directory == ".":  # ASE's setter forgets the directory unless the label names one
+                self.directory = directory
+        if "directory" in places:
+            self.directory = places["directory"] or "."
+        if "kpts" in parameters:
+            self._was_given_kpts = parameters["kpts"] is not None
+        given = {key: _copied(self.default_parameters[key] if x is None else x) for key, x in parameters.items()}
+        for key in given.keys() & self._last_set.keys():
+            if parameters[key] is self.parameters[key]:  # it may have been changed in place, through `parameters`
+                self.parameters[key] = self._last_set[key]
+        self._last_set |= copy.deepcopy(given)
         if isinstance(given.get("kpts"), BandPath) or isinstance(self.parameters.get("kpts"), BandPath):
             self.parameters["kpts"] = self.parameters["kpts"] if "kpts" not in given else None  # paths do not compare
         changed: dict[str, Any] = super().set(**given)
@@ -86,12 +112,11 @@ class IGAPW(Calculator):
         self.results, self.result = {}, None
         if self.atoms is None:
             raise refusal("atoms", "none are attached; set atoms.calc to this calculator")
-        kpts, threads = self.parameters["kpts"], self.parameters["threads"]
-        if isinstance(kpts, BandPath) or (isinstance(kpts, Mapping) and "path" in kpts):
+        if (path := self._band_path()) is not None:
             if self._ground is None or self._ground[0] != self.atoms:
                 raise refusal("kpts", "a band path keeps the density fixed, so first get the energy on a k-grid")
-            result, points = self._ground[1], kpts2kpts(kpts, self.atoms).kpts
-            levels = levels_at(result, points, default_band_count(result), threads)
+            result, points = self._ground[1], path.kpts
+            levels = levels_at(result, points, default_band_count(result), self.parameters["threads"])
             weights = np.full(len(points), 1 / len(points))
             filling = 1 - np.tanh((levels - (result.fermi_level or 0.0)) / (2 * result._job.model.smearing))
         else:
@@ -115,12 +140,23 @@ class IGAPW(Calculator):
             "occupations": filling[None],
         }
 
+    def _band_path(self) -> BandPath | None:
+        kpts = self.parameters["kpts"]
+        is_path = isinstance(kpts, BandPath) or (isinstance(kpts, Mapping) and "path" in kpts)
+        return kpts2kpts(kpts, self.atoms) if is_path else None
+
+    def _leaves_kpoints_open(self) -> bool:
+        """Then the input gets no grid, so that a crystal which needs one draws the warning."""
+        given = self.parameters
+        is_shifted = "kpoints.shift" in str(given["overrides"])  # a shift needs a grid to move
+        return not (self._was_given_kpts or is_shifted) and equal(given["kpts"], self.default_parameters["kpts"])
+
     def _solve(self, atoms: Atoms) -> Result:
         given = self.parameters
         source = {
             **structure_tables(atoms),
             "model": {"kind": "kohn-sham", "xc": given["xc"], "smearing": given["smearing"] / Hartree},
-            "kpoints": _kpoint_table(given["kpts"], atoms),
+            "kpoints": {} if self._leaves_kpoints_open() else _kpoint_table(given["kpts"], atoms),
             "basis": {"tolerance": given["tolerance"] / Hartree},
         }
         job = load_job(source, given["overrides"])
@@ -135,8 +171,11 @@ class IGAPW(Calculator):
         return self.results[name]
 
     def band_structure(self) -> Any:
+        from ase.spectrum.band_structure import get_band_structure
+
         self._output("eigenvalues")
-        return super().band_structure()
+        # Given no path, ASE guesses one from the points, and loses its breaks and names.
+        return get_band_structure(calc=self, path=copy.deepcopy(self._band_path()))
 
     def get_fermi_level(self) -> float:
         return float(self._output("fermi_level"))
@@ -152,8 +191,27 @@ class IGAPW(Calculator):
         return np.array(self._output("ibz_kpoints"))
 
     def get_bz_k_points(self) -> Reals:
-        self._output("ibz_kpoints")
-        return np.array(kpts2kpts(self.parameters["kpts"], self.atoms).kpts)
+        """The whole grid in ASE's order, or the points of a list or a path as given."""
+        return self._whole_zone()[0]
+
+    def get_bz_to_ibz_map(self) -> Indices:
+        """For each of `get_bz_k_points`, the number of the point in `get_ibz_k_points` that has its levels."""
+        return self._whole_zone()[1]
+
+    def _whole_zone(self) -> tuple[Reals, Indices]:
+        """From the run and not from `kpts`, as overrides may have changed the grid."""
+        solved = self.get_ibz_k_points()
+        if self._band_path() is not None:
+            return solved, np.arange(len(solved))
+        assert self.result is not None
+        settings, stand_ins = self.result._job.kpoints, self.result._solution.kpoints.stand_ins
+        assert stand_ins is not None
+        if settings.points is not None:
+            return solved[stand_ins], stand_ins.copy()
+        size, shift = np.array(settings.grid or (1, 1, 1)), np.array(settings.shift or (0.0, 0.0, 0.0))
+        points = monkhorst_pack(size) + (shift - _monkhorst_pack_shift(size)) % 1 / size
+        steps = np.rint(points * size - shift).astype(np.int64) % size
+        return points, stand_ins.reshape(size)[tuple(steps.T)]
 
     def get_k_point_weights(self) -> Reals:
         return np.array(self._output("kpoint_weights"))
@@ -168,14 +226,27 @@ class IGAPW(Calculator):
         return False
 
 
-def _kpoint_table(kpts: Any, atoms: Atoms) -> dict[str, Any]:
+def _copied(value: Any) -> Any:
+    """A copy that shares nothing with `value`. Views and generators, which cannot be copied, are read out."""
+    if isinstance(value, Mapping):
+        value = dict(value)
+    elif isinstance(value, Iterable) and not isinstance(value, (Sequence, np.ndarray, BandPath)):
+        value = list(value)
+    return copy.deepcopy(value)
+
+
+def _monkhorst_pack_shift(size: Indices) -> Reals:
     """A Monkhorst-Pack grid is the Γ-centred one, moved by half a step along its even axes."""
+    return (size + 1) % 2 / 2
+
+
+def _kpoint_table(kpts: Any, atoms: Atoms) -> dict[str, Any]:
     try:
         if np.ndim(kpts) == 2:
             return {"points": kpts}
         keys = kpts if isinstance(kpts, Mapping) else {"density" if isinstance(kpts, Real) else "size": kpts}
         size, offsets = kpts2sizeandoffsets(atoms=atoms, **keys)
-        return {"grid": list(size), "shift": ((np.array(size) + 1) % 2 / 2 + np.multiply(offsets, size)) % 1}
+        return {"grid": list(size), "shift": (_monkhorst_pack_shift(np.array(size)) + np.multiply(offsets, size)) % 1}
     except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
         raise refusal("kpts", f"{shown(kpts)} is not a grid size, a list of points or a band path: {error}") from None
 

@@ -1,10 +1,12 @@
 """The ASE calculator."""
 
+import warnings
+
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from ase.calculators.calculator import PropertyNotImplementedError
+from ase.calculators.calculator import PropertyNotImplementedError, kpts2kpts
 from ase.dft.dos import DOS
 from ase.dft.kpoints import monkhorst_pack
 from ase.io import read, write
@@ -20,6 +22,13 @@ GAMMA_CENTRED = {"size": (2, 2, 2), "gamma": True}
 def lithium_hydride(**parameters):
     atoms = bulk("LiH", "rocksalt", a=7.72 * Bohr)
     atoms.calc = IGAPW(**{"xc": "LDA", "kpts": GAMMA_CENTRED, **parameters})
+    return atoms
+
+
+def helium(**parameters):
+    """Quick, and dense enough for its bands to be wide."""
+    atoms = bulk("He", "fcc", a=3.0)
+    atoms.calc = IGAPW(**{"xc": "lda", "tolerance": 0.03, **parameters})
     return atoms
 
 
@@ -89,6 +98,157 @@ def test_a_band_path_runs_at_fixed_density():
     atoms.positions[0, 0] += 0.1
     with pytest.raises(fastigapw.InputError, match="first get the energy"):
         atoms.get_potential_energy()
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_band_structure_keeps_the_breaks_of_its_path(as_table):
+    atoms = helium(kpts=GAMMA_CENTRED)
+    atoms.get_potential_energy()
+    path = atoms.cell.bandpath("GX,LK", npoints=8)
+    expected = fastigapw.properties.band_structure(atoms.calc.result, path).to_ase()
+    atoms.calc.set(kpts={"path": "GX,LK", "npoints": 8} if as_table else path)
+    bands = atoms.calc.band_structure()
+    assert bands.path.path == "GX,LK"
+    assert bands.get_labels()[0] == pytest.approx(path.get_linear_kpoint_axis()[0])
+    assert bands.energies == pytest.approx(expected.energies, abs=1e-6)
+    assert atoms.calc.get_bz_k_points() == pytest.approx(path.kpts)
+    assert atoms.calc.get_bz_to_ibz_map().tolist() == list(range(len(path.kpts)))
+
+
+FIXED_BASIS = [
+    *(f"basis.{key}" for key in ("cutoff=3", "degree=4", "half_width=1.2", "layers=3", "lmax=3")),
+    *("solver.states=4", "scf.tolerance=1e-7"),
+]
+CRYSTALS = {
+    "cubic": bulk("He", "fcc", a=3.0),
+    "no inversion": bulk("HeBe", "zincblende", a=3.9),
+    "time reversal alone": Atoms(
+        "HeBe", [(0, 0, 0), (1.1, 1.3, 0.9)], cell=[(2.6, 0, 0), (0.3, 2.8, 0), (0.2, 0.4, 2.5)], pbc=True
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::fastigapw.InputWarning")
+@pytest.mark.parametrize(
+    ("crystal", "kpts"),
+    [
+        ("cubic", (3, 3, 3)),
+        ("cubic", (4, 2, 2)),
+        ("cubic", {"size": (3, 3, 2), "gamma": False}),
+        ("no inversion", {"size": (2, 2, 4), "gamma": True}),
+        ("time reversal alone", (3, 2, 2)),
+    ],
+)
+def test_the_tetrahedron_method_gives_the_same_with_and_without_symmetry(crystal, kpts):
+    points = kpts2kpts(kpts, CRYSTALS[crystal]).kpts
+    runs = [
+        IGAPW(xc="lda", smearing=0.3, kpts=given, overrides=[*FIXED_BASIS, *more])
+        for given, more in ((kpts, []), (kpts, ["kpoints.symmetry=false"]), (points, []))
+    ]
+    for calc in runs:
+        calc.get_potential_energy(CRYSTALS[crystal])
+    reduced, _, listed = runs
+    assert len(reduced.get_ibz_k_points()) < len(points)
+    # Found by their coordinates, so without the map that is under test.
+    rows = [np.abs(listed.get_ibz_k_points() - point).sum(axis=1).argmin() for point in points]
+    levels = np.array([listed.get_eigenvalues(row) for row in rows])
+    curves = []
+    for calc in runs:
+        mapped = calc.get_bz_to_ibz_map()
+        assert np.array([calc.get_eigenvalues(row) for row in mapped]) == pytest.approx(levels, abs=1e-3)
+        assert np.bincount(mapped) / len(points) == pytest.approx(calc.get_k_point_weights())
+        curves.append(DOS(calc, width=0, window=(-20, 20), npts=60).get_dos())
+    assert curves[0].max() > 0.1
+    assert curves[0] == pytest.approx(curves[1], abs=2e-3) and curves[0] == pytest.approx(curves[2], abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "expected"),
+    [
+        ({"kpts": (2, 1, 3)}, monkhorst_pack((2, 1, 3))),
+        ({"kpts": [2, 1, 3]}, monkhorst_pack((2, 1, 3))),
+        ({"kpts": np.array([2, 1, 3])}, monkhorst_pack((2, 1, 3))),
+        ({"kpts": {"size": (2, 1, 3), "gamma": True}}, monkhorst_pack((2, 1, 3)) + np.array([0.25, 0, 0])),
+        # The reciprocal vectors are 3.63 per Å long.
+        ({"kpts": {"density": 0.7}}, monkhorst_pack((3, 3, 3))),
+        ({"kpts": {"density": 0.7, "even": True}}, monkhorst_pack((4, 4, 4))),
+        ({"kpts": 0.5}, monkhorst_pack((2, 2, 2))),
+        ({"kpts": [[0.25, 0, 0], [0.5, 0, 0], [0, 0, 0]]}, [[0.25, 0, 0], [0.5, 0, 0], [0, 0, 0]]),
+        ({"overrides": ["kpoints.grid=[2, 1, 1]"]}, [[0, 0, 0], [0.5, 0, 0]]),
+        ({"overrides": ["kpoints.shift=0.25"]}, [[0.25, 0.25, 0.25]]),
+    ],
+)
+def test_the_whole_zone_is_the_one_that_was_solved(parameters, expected):
+    atoms = helium(**parameters)
+    atoms.get_potential_energy()
+    points = atoms.calc.get_bz_k_points()
+    assert points == pytest.approx(np.array(expected))
+
+    def free_level(points):
+        images = points[:, None] + monkhorst_pack((5, 5, 5)) * 5
+        return np.linalg.norm(images @ atoms.cell.reciprocal(), axis=2).min(axis=1)
+
+    solved = atoms.calc.get_ibz_k_points()[atoms.calc.get_bz_to_ibz_map()]
+    assert free_level(solved) == pytest.approx(free_level(points))
+
+
+@pytest.mark.parametrize("through_the_calculator", [False, True])
+@pytest.mark.parametrize(
+    ("key", "before", "place", "entry"),
+    [
+        ("kpts", [2, 2, 1], 2, 2),
+        ("kpts", np.array([2, 2, 1]), 2, 2),
+        ("kpts", {"size": (2, 2, 2), "gamma": True}, "gamma", False),
+        ("overrides", ["model.xc=lda"], 0, "model.xc=pbe"),
+    ],
+)
+def test_a_value_changed_in_place_and_set_again_gives_the_new_energy(key, before, place, entry, through_the_calculator):
+    value = before.copy()
+    atoms = helium(**{"kpts": (2, 2, 2), key: value})
+    old = atoms.get_potential_energy()
+    value = atoms.calc.parameters[key] if through_the_calculator else value
+    value[place] = entry
+    assert list(atoms.calc.set(**{key: value})) == [key]
+    fresh = helium(**{"kpts": (2, 2, 2), key: value}).get_potential_energy()
+    assert atoms.get_potential_energy() == pytest.approx(fresh, abs=1e-3)
+    assert abs(fresh - old) > 0.01
+    assert atoms.calc.set(**{key: value}) == {} and atoms.calc.results
+
+
+def test_parameters_share_nothing_with_the_caller():
+    points = [[0.25, 0, 0]]
+    calc = IGAPW(kpts=points, overrides=(f"scf.{key}" for key in ["damping=0.5"]))
+    points[0][0] = 0.5
+    assert (calc.parameters["kpts"], calc.parameters["overrides"]) == ([[0.25, 0, 0]], ["scf.damping=0.5"])
+
+
+def test_ases_own_keywords_are_accepted(tmp_path):
+    atoms = helium(kpts=(2, 2, 2), label="run", directory=tmp_path / "work", restart=None)
+    assert (atoms.calc.label, atoms.calc.prefix) == (f"{tmp_path}/work/run", "run")
+    assert atoms.get_potential_energy() == pytest.approx(helium(kpts=(2, 2, 2)).get_potential_energy())
+    assert atoms.calc.set(label="next") == {} and atoms.calc.label == f"{tmp_path}/work/next"
+    assert atoms.calc.set(directory=tmp_path) == {} and atoms.calc.label == f"{tmp_path}/next"
+    assert atoms.calc.results and "label" not in atoms.calc.parameters
+    atoms.calc.parameters.write(tmp_path / "saved.ase")
+    assert IGAPW(parameters=tmp_path / "saved.ase", xc="pbe").parameters == {**atoms.calc.parameters, "xc": "pbe"}
+    with pytest.warns(fastigapw.InputWarning, match="restart: is not used"):
+        IGAPW(restart="run")
+    with pytest.warns(FutureWarning, match="ignore_bad_restart_file"):
+        IGAPW(ignore_bad_restart_file=True)
+
+
+def test_gamma_by_default_passes_no_grid_and_gamma_by_choice_does():
+    atoms, energies = helium(), []
+    for parameters, grid in (({}, None), ({"kpts": (1, 1, 1)}, (1, 1, 1)), ({"kpts": None}, None)):
+        atoms.calc.set(**parameters)
+        atoms.calc.reset()
+        with warnings.catch_warnings():
+            warnings.simplefilter("error" if grid else "ignore", fastigapw.InputWarning)
+            energies.append(atoms.get_potential_energy())
+        assert atoms.calc.result._job.kpoints.grid == grid
+        assert atoms.calc.parameters["kpts"] == IGAPW.default_parameters["kpts"] == (1, 1, 1)
+        assert atoms.calc.get_bz_k_points().tolist() == [[0, 0, 0]]
+    assert np.ptp(energies) < 1e-3
 
 
 def test_what_it_lacks_raises_ases_own_error():

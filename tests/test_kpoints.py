@@ -39,6 +39,11 @@ def test_symmetrised_sum_equals_the_full_sum(lattice, grid, shift):
     averaged = reduced.weights @ np.cos(reduced.cartesian @ rotations @ vectors.T).mean(axis=0)
     assert averaged == pytest.approx(full.weights @ np.cos(full.cartesian @ vectors.T), abs=1e-12)
 
+    def band(points):
+        return np.cos(points @ FCC.T).sum(axis=1) + np.cos(points @ (FCC - np.roll(FCC, 1, 0)).T).sum(axis=1)
+
+    assert band(reduced.cartesian)[reduced.stand_ins] == pytest.approx(band(full.cartesian), abs=1e-9)
+
 
 def test_time_reversal_alone_in_2d():
     cell = Cell(np.array([[2.0, 0], [0.3, 3]]))
@@ -53,4 +58,5 @@ def test_list_is_kept_with_gamma_first():
     kpoints = choose_kpoints(cell, KPointSettings(points=((1.25, 0, 0), (0, 0, 0), (-1.25, 0, 0))), symmetry)
     assert kpoints.fractional[:, 0].tolist() == [0, 1.25, -1.25]
     assert kpoints.weights == pytest.approx([1 / 3] * 3)
+    assert kpoints.fractional[kpoints.stand_ins, 0].tolist() == [1.25, 0, -1.25]
     assert kpoints.symmetry is None

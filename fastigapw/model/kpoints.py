@@ -23,20 +23,23 @@ class KPoints:
     """`fractional` refers to the lattice as given, and `weights` sum to 1. Γ comes first if it is there.
 
     A sum over these points must be averaged over `symmetry`, unless that is None.
+    `stand_ins` has, for each point of the list or of the whole grid in C order, the number of the point solved for it.
     """
 
     fractional: Reals
     cartesian: Reals
     weights: Reals
     symmetry: Symmetry | None
+    stand_ins: Indices | None = None
 
 
 def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | None) -> KPoints:
     """A list is kept as it is. A grid is reduced by the operations that map it onto itself."""
     if settings.points is not None:
         points = np.array(settings.points, float)
-        points = points[np.argsort(~_is_whole(points, axis=1), kind="stable")]
-        return KPoints(points, points @ cell.reciprocal, np.full(len(points), 1 / len(points)), None)
+        order = np.argsort(~_is_whole(points, axis=1), kind="stable")
+        points, weights = points[order], np.full(len(points), 1 / len(points))
+        return KPoints(points, points @ cell.reciprocal, weights, None, np.argsort(order))
 
     size = np.array(settings.grid or (1,) * cell.dimension)
     shift = np.array(settings.shift or (0.0,) * cell.dimension, float)
@@ -54,10 +57,10 @@ def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | No
         keep = fits.reshape(2, -1).any(axis=0)
         if symmetry is not None and keep.sum() > 1:
             used = symmetry.subgroup(keep)
-    chosen, counts = np.unique(representative, return_counts=True)
+    chosen, stand_ins, counts = np.unique(representative, return_inverse=True, return_counts=True)
     points = (steps[:, chosen].T + shift) / size
     points -= points > 0.5 + 1e-12
-    return KPoints(points, points @ cell.reciprocal, counts / len(representative), used)
+    return KPoints(points, points @ cell.reciprocal, counts / len(representative), used, stand_ins)
 
 
 def _first_of_orbit(actions: Reals, steps: Indices, shift: Reals, size: Indices) -> Indices:
