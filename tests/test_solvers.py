@@ -1,11 +1,12 @@
 """Eigensolvers and preconditioners."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.linalg
-from reference_cases import EXPECTED, box, case, discretise, levels, run
+from reference_cases import EXPECTED, FCC, box, case, crystal, discretise, levels, run
 
 import fastigapw
 from fastigapw.operators.periodic_splines import space_at
@@ -109,6 +110,55 @@ def test_an_unconverged_eigensolver_says_how_far_it_got(solver):
     with pytest.raises(fastigapw.ConvergenceError, match=r"after \d steps with a residual of") as caught:
         run(case("example1", basis=box(10, 1, 8), solver=keys))
     assert caught.value.result.to_dict()["converged"] is False
+
+
+def test_primme_gives_the_serial_energy_on_a_pool_and_in_the_users_threads():
+    pytest.importorskip("primme")
+    source = case("lih", solver={"name": "primme"}, basis={"tolerance": 1e-3})
+    serial = fastigapw.run(source, threads=1).energy
+    with ThreadPoolExecutor(2) as pool:
+        energies = list(pool.map(lambda threads: fastigapw.run(source, threads=threads).energy, [3, 1]))
+    assert energies == pytest.approx([serial] * 2, abs=1e-9)
+
+
+def diagonal_problem(steps):
+    """The arguments of an eigensolver: a block of 12 states, which takes many steps."""
+    diagonal, start = np.arange(1.0, 501)[:, None], np.random.default_rng(0).normal(size=(500, 14))
+    return lambda x: (diagonal * x, x), lambda r, _: r, start, Target(np.full(12, 1e-10), 1e-10, True, steps, 4)
+
+
+@pytest.mark.parametrize("solve", [lobpcg, primme_eigenpairs])
+@pytest.mark.parametrize("steps", [1, 2, 7])
+def test_the_limit_counts_block_steps(solve, steps):
+    if solve is primme_eigenpairs:
+        pytest.importorskip("primme")
+    pairs = solve(*diagonal_problem(steps))
+    assert (pairs.iterations, pairs.converged) == (steps, False)
+    assert pairs.applications >= 12 * (steps + 1)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_an_error_inside_primme_comes_out_as_itself(error):
+    pytest.importorskip("primme")
+    pencil, precondition, start, target = diagonal_problem(300)
+    calls = []
+
+    def failing(block):
+        calls.append(block)
+        if len(calls) == 6:
+            raise error
+        return pencil(block)
+
+    with pytest.raises(error):
+        primme_eigenpairs(failing, precondition, start, target)
+    assert len(calls) == 6
+
+
+def test_primme_solves_eight_atoms_of_silicon():
+    pytest.importorskip("primme")
+    atoms = [("Si", corner + shift) for corner in (np.zeros(3), *FCC) for shift in (0, 0.25)]
+    source = crystal(10.26 * np.eye(3), atoms, basis={"tolerance": 1e-2})
+    assert run({**source, "solver": {"name": "primme"}}).energy == pytest.approx(run(source).energy, abs=1e-5)
 
 
 def test_asking_for_a_missing_primme_says_how_to_install_it(monkeypatch):

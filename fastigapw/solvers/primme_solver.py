@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -27,12 +28,16 @@ def import_primme() -> ModuleType:
 
 
 class _Operators:
-    """PRIMME asks for H x and M x apart, and one application gives both."""
+    """PRIMME asks for H x and M x apart, and one application gives both.
+
+    It drops a Ctrl-C in a callback and shares other errors among all threads, so `error` keeps them from it.
+    """
 
     def __init__(self, pencil: Pencil, start: Array) -> None:
         self._pencil, self._start = pencil, start
         self._last: tuple[Array, tuple[Array, Array]] | None = None
         self.applications = 0
+        self.error: BaseException | None = None
 
     def both(self, block: Array) -> tuple[Array, Array]:
         if self._last is None or not np.array_equal(self._last[0], block):
@@ -40,14 +45,18 @@ class _Operators:
             self.applications += block.shape[1]
         return self._last[1]
 
-    def wrap(self, action: Any) -> Any:
+    def wrap(self, action: Callable[[Array], Array]) -> Any:
         from scipy.sparse.linalg import LinearOperator
 
         size, dtype = len(self._start), self._start.dtype
 
         def on_block(block: Array) -> Array:
-            result: Array = action(np.ascontiguousarray(block.reshape(size, -1), dtype))
-            return result
+            block = np.ascontiguousarray(block.reshape(size, -1), dtype)
+            try:
+                return action(block) if self.error is None else block
+            except BaseException as error:
+                self.error = error
+                return block
 
         return LinearOperator((size, size), matvec=on_block, matmat=on_block, dtype=dtype)
 
@@ -94,9 +103,19 @@ def _run(
     """A block as wide as the start finds every copy of a degenerate level; PRIMME's default of 1 does not."""
     primme, width = import_primme(), start.shape[1]
 
+    # PRIMME offers its shifts only through a global. They are the Ritz values that have just failed the test.
+    unconverged: list[float] = []
+
+    def is_converged(value: float, _vector: object, residual: float) -> bool:
+        if residual <= bound or operators.error is not None:
+            return True
+        unconverged.append(value)
+        return False
+
     def correct(residuals: Array) -> Array:
-        shifts = np.clip(primme.get_eigsh_param("ShiftsForPreconditioner"), values[0] - 1, values[-1])
-        return precondition(residuals, np.resize(shifts, residuals.shape[1]))
+        count = residuals.shape[1]
+        shifts = np.resize(unconverged[-count:] or values, count)
+        return precondition(residuals, np.clip(shifts, values[0] - 1, values[-1]))
 
     _, vectors, statistics = primme.eigsh(
         operators.wrap(lambda block: operators.both(block)[0]),
@@ -106,16 +125,18 @@ def _run(
         which="SA",
         v0=start,
         tol=1e-15,
-        convtest=lambda _value, _vector, residual: residual <= bound,
+        convtest=is_converged,
         method="PRIMME_GD_plusK",
         maxBlockSize=width,
         ncv=min(len(start), max(6 * width, 24)),
         minRestartSize=min(2 * width, len(start) // 2),
         maxPrevRetain=width,
-        maxiter=steps,
+        maxOuterIterations=steps,  # `maxiter` counts products with H
         locking=False,
         return_stats=True,
         return_unconverged=True,
         raise_for_unconverged=False,
     )
+    if operators.error is not None:
+        raise operators.error
     return np.array(vectors, start.dtype), int(statistics["numOuterIterations"])
