@@ -94,6 +94,14 @@ def test_each_step_is_saved_before_the_callback_and_marked_unfinished(tmp_path):
     assert all(saved.energy == step["energy"] and not saved.converged for step, saved in seen[:-1])
 
 
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_checkpoint_that_the_script_has_open_loads(saved, tmp_path, mode):
+    path = shutil.copy(saved[0], tmp_path)
+    with h5py.File(path, mode) as file:
+        assert fastigapw.load(path).to_dict() == saved[1].to_dict()
+        assert json.loads(file["result"][0])["energy"] == saved[1].energy
+
+
 def newer(path):
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -59,7 +58,8 @@ def _read_arrays(path: PathLike, key: str) -> dict[str, Array]:
         if isinstance(item, h5py.Dataset):
             arrays[name] = item[()]
 
-    with h5py.File(os.fspath(path), "r", locking=False) as file:
+    # Given a name, HDF5 refuses a file that is already open in another mode or with other locks.
+    with open(path, "rb") as stream, h5py.File(stream, "r") as file:
         if file.attrs.get("format") not in (FORMAT_NAME, FORMAT_NAME.encode()):
             raise refusal(key, f"{path} is an HDF5 file, but not a checkpoint of fastigapw")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
