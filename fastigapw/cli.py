@@ -49,7 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str] | None) -> int:
     arguments = _parser().parse_args(argv)
-    if launched_rank() and not getattr(arguments, "shares_work", False):
+    shares_work = getattr(arguments, "shares_work", False) and not getattr(arguments, "dry_run", False)
+    if (rank := launched_rank()) and not shares_work:
+        print(f"rank {rank}: this command is not shared among ranks, so it is left to rank 0", file=sys.stderr)
         return DONE
     try:
         with _reporting():

@@ -23,7 +23,7 @@ from fastigapw.operators.discretisation import Discretiser
 from fastigapw.operators.periodic_splines import space_at
 from fastigapw.operators.space import Matrices
 from fastigapw.parallel import thread_count, working_team
-from fastigapw.planning import Plan, kpoints_of, plan_basis
+from fastigapw.planning import Plan, kpoints_of, plan_basis, refuse_if_hopeless
 from fastigapw.refinement import Outcome, solve_to_tolerance
 from fastigapw.result import Result
 from fastigapw.scf.solution import Problem, Solution, Start
@@ -119,10 +119,9 @@ class Recorder:
         from fastigapw.io.checkpoint import state_arrays, write_checkpoint
 
         with self.stopwatch.stage("output"):
-            shares = self.ranks.exchange(state_arrays(result._solution))
+            states = self.ranks.collect(state_arrays(result._solution))
             error = None
             if self.ranks.rank == 0:
-                states = {name: array for share in shares for name, array in share.items()}
                 try:
                     write_checkpoint(self.output, self.job, result._outcome, result.to_dict(), states)
                     _log.debug("Saved a checkpoint", extra={"checkpoint": self.output})
@@ -134,9 +133,7 @@ class Recorder:
 def prepare(job: Job, threads: int, ranks: int) -> tuple[KPoints, Plan]:
     if job.solver.name == "primme":
         import_primme()
-    if job.model.has_electrons or job.kpoints.grid:
-        # Finding the symmetry of a huge job is slow, so first see whether it would fit even with the most there is.
-        plan_basis(job, math.ceil(math.prod(job.kpoints.grid or ()) / (48 * ranks)), threads, ranks)
+    refuse_if_hopeless(job, threads, ranks)
     kpoints = kpoints_of(job)
     return kpoints, plan_basis(job, math.ceil(len(kpoints.weights) / ranks), threads, ranks)
 

@@ -10,33 +10,53 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from fastigapw.errors import InputError
 
+if TYPE_CHECKING:
+    from fastigapw.arrays import Array
+
 Value = TypeVar("Value")
 
-_LAUNCHERS = (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("PMIX_RANK", "SLURM_NTASKS"))
+# Each launcher's rank and size. The first that is set decides, as mpirun inherits the variables of a Slurm job.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("PMIX_RANK", "SLURM_STEP_NUM_TASKS"),
+)
+_WAYS_TO_LAUNCHER = ("PMI_FD", "PMI_PORT", "PMI_CONTROL_PORT", "PMIX_NAMESPACE")
+_PIECE_BYTES = 2**27  # MPI counts in 32 bits
+_PIECE_TAG = 31415  # so that a script's own messages are not taken for pieces
+
+
+def _claimed_rank() -> int | None:
+    """This process's rank, if the environment says that it is one of several."""
+    for names in _LAUNCHERS:
+        rank, size = (os.environ.get(name, "") for name in names)
+        if rank.isdecimal() and size.isdecimal():
+            return int(rank) if int(size) > 1 else None
+    return None
 
 
 def launched_rank() -> int | None:
-    """This process's rank if a launcher started it as one of several."""
-    for rank, size in _LAUNCHERS:
-        if os.environ.get(rank, "").isdigit() and os.environ.get(size, "1") != "1":
-            return int(os.environ[rank])
-    return None
+    """This process's rank if a launcher started it as one of several. Stray variables name no way to reach one."""
+    return _claimed_rank() if any(name in os.environ for name in _WAYS_TO_LAUNCHER) else None
 
 
 def launched_world() -> Any:
     """MPI.COMM_WORLD under a launcher, and otherwise None."""
-    if launched_rank() is None:
+    if _claimed_rank() is None:
         return None
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(f"mpi: started on several ranks, but {error}; run `pip install 'fastigapw[mpi]'`") from None
     if MPI.COMM_WORLD.size == 1:
-        raise InputError("mpi: the launcher and mpi4py belong to different MPI libraries")
+        raise InputError(
+            "mpi: the launcher and mpi4py belong to different MPI libraries, or the variables of a launcher, "
+            "such as PMI_SIZE, are left over in the environment"
+        )
     return MPI.COMM_WORLD
 
 
@@ -66,6 +86,33 @@ class Ranks:
                 raise error
         return [own for _, own in messages]
 
+    def collect(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """All ranks' arrays for the first rank. The others get their own."""
+        import numpy as np
+
+        arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+        layouts = self.exchange({name: (array.shape, array.dtype) for name, array in arrays.items()})
+        # The receives are posted first and awaited last, so that every rank waits only where it hears of a failure.
+        receives = []
+        try:
+            with self.failing_together():
+                for sender in range(1, self.size) if self.rank == 0 else ():
+                    theirs = {name: np.empty(*layout) for name, layout in layouts[sender].items()}
+                    arrays |= theirs
+                    for piece in _pieces(theirs):
+                        receives.append(self.communicator.Irecv(piece, sender, _PIECE_TAG))
+                self.exchange(None)
+                for piece in _pieces(arrays) if self.rank else ():
+                    self.communicator.Ssend(piece, 0, _PIECE_TAG)
+        except BaseException:
+            for receive in receives:
+                receive.Cancel()
+            raise
+        finally:
+            for receive in receives:
+                receive.Wait()
+        return arrays
+
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:
         try:
@@ -73,6 +120,13 @@ class Ranks:
             self.exchange(None)
         except BaseException as error:
             if self.communicator is not None and not self._has_failed:
+                self._has_failed = True
                 portable = isinstance(error, (InputError, MemoryError, KeyboardInterrupt))
                 self.communicator.allgather((error if portable else RuntimeError(f"rank {self.rank}: {error!r}"), None))
             raise
+
+
+def _pieces(arrays: dict[str, Array]) -> Iterator[Array]:
+    for array in arrays.values():
+        content = array.reshape(-1).view("u1")
+        yield from (content[start : start + _PIECE_BYTES] for start in range(0, len(content), _PIECE_BYTES))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -72,35 +73,63 @@ def thread_count(asked: int | None, ranks: int = 1) -> int:
     return min(given, default=cores if ranks == 1 else 1)
 
 
-@cache
-def _blas() -> Any:
+@lru_cache(maxsize=1)
+def _blas_libraries(_modules_imported: int) -> tuple[list[Any], list[Any]]:
+    """Those whose limit is the process's, and those with one in each thread. An import, like PRIMME's, may add one."""
     import scipy.linalg  # noqa: F401 - the kernels call SciPy's BLAS, which must be loaded to be found
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    local = [
+        library
+        for library in libraries
+        if getattr(library, "threading_layer", None) == "openmp" or "MKL_Set_Num_Threads_Local" in library.check_symbols
+    ]
+    return [library for library in libraries if library not in local], local
+
+
+def _set_threads(counts: Iterable[tuple[Any, int]]) -> None:
+    from threadpoolctl import OpenBLASController
+
+    # Newer releases let the first thread that sets OpenBLAS's limit own it, and ignore all other threads.
+    disown = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    for library, count in counts:
+        disown(force=True)
+        library.set_num_threads(count)
+        disown(force=True)
 
 
 class _BlasLimit:
-    """BLAS's thread count belongs to the process, so the first run in sets it and the last one out restores it."""
+    """While runs overlap, the process has the least of their limits. The last one out restores what the first found."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
+        self._limits: list[int] = []
+        self._found: dict[str, tuple[Any, int]] = {}
 
     @contextlib.contextmanager
-    def __call__(self, threads: int) -> Iterator[None]:
+    def __call__(self, threads: int) -> Iterator[Callable[[], None]]:
+        """Gives the function that limits a worker thread."""
+        shared, local = _blas_libraries(len(sys.modules))
+        found_here = [(library, library.num_threads) for library in local]
+        limit_this_thread = partial(_set_threads, [(library, threads) for library in local])
         with self._lock:
-            if not self._users:
-                self._limiter = _blas().limit(limits=threads)
-            self._users += 1
+            self._found = {library.filepath: (library, library.num_threads) for library in shared} | self._found
+            self._limits.append(threads)
+            self._apply()
         try:
-            yield
+            limit_this_thread()
+            yield limit_this_thread
         finally:
             with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limiter.restore_original_limits()
+                self._limits.remove(threads)
+                self._apply()
+            _set_threads(found_here)
+
+    def _apply(self) -> None:
+        _set_threads((library, min(self._limits, default=found)) for library, found in self._found.values())
+        if not self._limits:
+            self._found = {}
 
 
 _limit_blas = _BlasLimit()
@@ -110,8 +139,8 @@ _limit_blas = _BlasLimit()
 def working_team(threads: int, kpoints: int, expected_bytes: float, ranks: Ranks) -> Iterator[Team]:
     """Threads take whole k-points. Those left over go to BLAS, if the matrices are large enough to gain."""
     workers = max(1, min(threads, -(-kpoints // ranks.size)))
-    with _limit_blas(threads // workers if expected_bytes > _LARGE_BYTES else 1):
-        pool = ThreadPoolExecutor(workers, "fastigapw") if workers > 1 else None
+    with _limit_blas(threads // workers if expected_bytes > _LARGE_BYTES else 1) as limit_worker:
+        pool = ThreadPoolExecutor(workers, "fastigapw", limit_worker) if workers > 1 else None
         try:
             yield Team(pool, workers, ranks)
         finally:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from fastigapw.settings import BasisSettings, Job
 _COARSEST = 0.1
 _LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
 _SURELY_FITS = 6e7  # bytes
+_MOST_ROTATIONS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,36 +50,49 @@ def finest_tolerance(job: Job) -> float:
     ) ** 2
 
 
+def fits(needed: float, ranks: int) -> bool:
+    """Whether each rank can have this many bytes."""
+    return needed <= _SURELY_FITS or needed <= _bytes_for_each(ranks)
+
+
+def _bytes_for_each(ranks: int) -> float:
+    """As many ranks as there are cores are taken to share this machine."""
+    return available_bytes() / min(ranks, os.cpu_count() or 1)
+
+
+def refuse_if_hopeless(job: Job, threads: int, ranks: int) -> None:
+    """Finding the symmetry of a huge job is slow, so first see whether it would fit even with the most there is."""
+    if job.model.has_electrons or job.kpoints.grid:
+        plan_basis(job, math.ceil(math.prod(job.kpoints.grid or ()) / (_MOST_ROTATIONS * ranks)), threads, ranks)
+
+
 def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
-    """For a process that has this many k-points. As many ranks as there are cores are taken to share this machine.
+    """For a process that has this many k-points.
 
     If only a tight tolerance does not fit in memory, the basis is made coarser. Any other job is refused.
     """
     model, states = job.model, first_state_count(job)
-
-    def fits(needed: float) -> bool:
-        return needed <= _SURELY_FITS or needed <= available_bytes() / min(ranks, os.cpu_count() or 1)
-
     # Laying out the patches of very many atoms takes seconds, and their states alone may settle the matter.
-    if not fits(least := _LEAST_BYTES * states * len(model.charges)):
-        raise _too_large(job, f"over {least / 1e9:.3g}")
+    if not fits(least := _LEAST_BYTES * states * len(model.charges), ranks):
+        raise _too_large(job, f"over {least / 1e9:.3g}", ranks)
     tolerance = asked = min(max(job.basis.tolerance, finest_tolerance(job)), _COARSEST)
     loosest = BasisSettings.tolerance if job.basis.method == "iga-pw" else _COARSEST
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)
         settings = choose_basis(model, job.basis, states, aim)
         needed = needed_bytes(job, settings, kpoints, threads)
-        if fits(needed):
+        if fits(needed, ranks):
             return Plan(settings, aim, needed, tolerance > asked)
         if is_fixed(model, job.basis) or tolerance >= loosest:
-            raise _too_large(job, f"about {needed / 1e9:.3g}")
+            raise _too_large(job, f"about {needed / 1e9:.3g}", ranks)
         tolerance = min(2 * tolerance, loosest)
 
 
-def _too_large(job: Job, gigabytes: str) -> InputError:
+def _too_large(job: Job, gigabytes: str, ranks: int) -> InputError:
     given = [f"basis.{key}" for key in ("cutoff", "degree", "elements", "lmax") if getattr(job.basis, key) is not None]
+    each = " for each rank" if ranks > 1 else ""
     return InputError(
-        f"memory: this job needs {gigabytes} GB, and {available_bytes() / 1e9:.3g} GB is at hand; "
+        f"memory: this job needs {gigabytes} GB{each}, and {_bytes_for_each(ranks) / 1e9:.3g} GB is at hand{each}; "
         f"lower {', '.join(given) or 'the size of the cell'}, the number of k-points or solver.states"
     )
 

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from fastigapw.basis.choice import Aim, choose_basis, is_fixed
 from fastigapw.estimate import Estimate, estimate_error
 from fastigapw.memory import available_bytes
-from fastigapw.planning import Plan, finest_tolerance, needed_bytes
+from fastigapw.planning import Plan, finest_tolerance, fits, needed_bytes
 from fastigapw.scf.loop import Observer, solve
 from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.settings import BasisSettings, Job
 
 _log = logging.getLogger("fastigapw")
 _MOST_ROUNDS = 8
+_LEAST_GAIN = 0.6  # the factor by which two more rounds must lower the estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,8 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
     settings, aim = plan.settings, plan.aim
     if plan.is_cut:
         _log.info("The basis for this tolerance would not fit in memory, so a coarser one is used")
-    best: Outcome | None = None
+    outcomes: list[Outcome] = []
     history: list[dict[str, float]] = []
-    estimates: list[float] = []
     steps = 0
     for _ in range(_MOST_ROUNDS):
         keys = {key: getattr(settings, key) for key in ("method", "patch", "cutoff", "degree", "lmax")}
@@ -57,25 +57,32 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
         outcome = Outcome(solution, estimate, history, steps, estimate.failure)
         if fixed or estimate.failure or estimate.total <= tolerance:
             return outcome
-        least = min(estimates, default=math.inf)
-        estimates.append(estimate.total)
-        best = outcome if best is None or estimate.total < least else best
-        if len(estimates) > 2 and min(estimates[-2:]) > 0.6 * min(estimates[:-2]):
+        outcomes.append(outcome)
+        earlier, latest = outcomes[:-2], outcomes[-2:]
+        if earlier and min(map(_error, latest)) > _LEAST_GAIN * min(map(_error, earlier)):
             break
         if plan.is_cut:
-            return _missed(best, tolerance, "a finer basis would not fit in memory")
+            return _missed(outcomes, tolerance, _lack_of_memory())
         settings, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate))
         if obstacle:
-            return _missed(best, tolerance, obstacle)
+            return _missed(outcomes, tolerance, obstacle)
+        solution.release()
         start = solution.as_start()
-    assert best is not None
-    return _missed(best, tolerance, _obstacle(job))
+    return _missed(outcomes, tolerance, _obstacle(job))
 
 
-def _missed(best: Outcome, tolerance: float, obstacle: str) -> Outcome:
-    assert best.estimate is not None
-    message = f"the error estimate {best.estimate.total:.1e} misses basis.tolerance = {tolerance:g}: {obstacle}"
+def _error(outcome: Outcome) -> float:
+    return outcome.estimate.total if outcome.estimate else math.inf
+
+
+def _missed(outcomes: list[Outcome], tolerance: float, obstacle: str) -> Outcome:
+    best = min(outcomes, key=_error)
+    message = f"the error estimate {_error(best):.1e} misses basis.tolerance = {tolerance:g}: {obstacle}"
     return replace(best, failure=message)
+
+
+def _lack_of_memory() -> str:
+    return f"a finer basis would not fit in memory, of which {available_bytes() / 1e9:.3g} GB is at hand"
 
 
 def _obstacle(job: Job) -> str:
@@ -107,7 +114,7 @@ def _refine(problem: Problem, last: Solution, aim: Aim, estimate: Estimate) -> t
         aim = replace(aim, waves=aim.waves * factors[0], patches=aim.patches * factors[1])
         settings = choose_basis(job.model, job.basis, states, aim)
         if settings != old:
-            fits = needed_bytes(job, settings, kpoints, problem.team.threads) <= available_bytes()
-            return settings, aim, None if fits else "a finer basis would not fit in memory"
+            needed = needed_bytes(job, settings, kpoints, problem.team.threads)
+            return settings, aim, None if fits(needed, problem.team.ranks.size) else _lack_of_memory()
         factors = [0.5 if factor < 1 else 1.0 for factor in factors]
     return old, aim, _obstacle(job)

@@ -193,6 +193,69 @@ def test_an_error_on_any_rank_ends_them_all(two_ranks, arguments, status, messag
     assert (done.returncode, done.stderr.count(message), "Traceback" in done.stderr) == (status, 1, False)
 
 
+def test_two_ranks_print_an_unshared_command_once(two_ranks):
+    done = command("example", "lih", launcher=two_ranks)
+    assert (done.returncode, done.stdout) == (0, Path(example("lih")).read_text())
+    assert done.stderr.count("left to rank 0") == 1
+
+
+def test_one_rank_in_a_slurm_allocation_runs_alone(two_ranks):
+    allocation = {**os.environ, "SLURM_NTASKS": "4", "PMIX_RANK": "0"}
+    done = command("run", example("example1"), "--json", launcher=(two_ranks[0], "-n", "1"), env=allocation)
+    assert (done.returncode, json.loads(done.stdout)["converged"]) == (0, True)
+
+
+SPY = """
+import json, pickle, sys
+from mpi4py import MPI
+import fastigapw, fastigapw.mpi
+fastigapw.mpi._PIECE_BYTES = 1000
+world, sizes = MPI.COMM_WORLD, {"allgather": [], "Ssend": [], "Irecv": []}
+class Spy:
+    def __getattr__(self, name):
+        def call(message, *more):
+            sizes[name].append(len(pickle.dumps(message)) if name == "allgather" else message.nbytes)
+            if [name, len(sizes[name])] == json.loads(sys.argv[2]):
+                raise MemoryError
+            return getattr(world, name)(message, *more)
+        return call if name in sizes else getattr(world, name)
+def energy(comm):
+    try:
+        return fastigapw.run("fastigapw/examples/lih.toml", output=sys.argv[1], comm=comm).energy
+    except MemoryError:
+        return None
+energies = [energy(Spy())]
+if energies == [None]:
+    energies.append(energy(world))
+reports = world.gather({"energies": energies, **sizes})
+if reports:
+    print(json.dumps(reports))
+"""
+
+
+def spy_on_a_checkpoint(launcher, path, failing_call=None):
+    """Each rank's energies and the sizes of its messages. After a failure the ranks run again."""
+    whole = [*launcher, sys.executable, "-c", SPY, path, json.dumps(failing_call)]
+    reports = json.loads(subprocess.run(whole, cwd=ROOT, capture_output=True, timeout=280, check=True).stdout)
+    serial, loaded, point = run(example("lih")), fastigapw.load(path), [0.3, 1.2, 0.5]
+    for k in range(len(serial.weights)):
+        assert abs(loaded.states(point, k)[0]) == pytest.approx(abs(serial.states(point, k)[0]), abs=1e-6)
+    return reports
+
+
+def test_states_go_to_the_writer_alone_and_in_pieces(two_ranks, tmp_path):
+    writer, other = spy_on_a_checkpoint(two_ranks, tmp_path / "run.h5")
+    assert (writer["Ssend"], other["Irecv"], max(other["Ssend"])) == ([], [], 1000)
+    assert writer["Irecv"] == other["Ssend"]
+    assert sum(other["allgather"]) < sum(other["Ssend"]) / 10
+
+
+@pytest.mark.parametrize("call", ["Ssend", "Irecv"])
+def test_a_failure_amid_the_pieces_ends_all_ranks_and_leaves_no_message_behind(two_ranks, tmp_path, call):
+    reports = spy_on_a_checkpoint(two_ranks, tmp_path / "run.h5", [call, 5])
+    assert [report["energies"] for report in reports] == [[None, fastigapw.load(tmp_path / "run.h5").energy]] * 2
+
+
 @pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_installed_outside_the_checkout_and_read_only(tmp_path, origin):
     pip, site = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"], tmp_path / "site"
