@@ -4,10 +4,12 @@ BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
+OLDEST_VENV ?= .venv-oldest
+
 BASE ?= HEAD~1
 HEAD ?= HEAD
 
-.PHONY: run test lint validate paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
+.PHONY: run test test-oldest lint validate paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
 
 # Example 1 of the paper, at the paper's settings.
 run: $(VENV)/.installed
@@ -16,6 +18,11 @@ run: $(VENV)/.installed
 
 test: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
+
+# Two releases of Numba would overwrite each other's cache.
+test-oldest: $(OLDEST_VENV)/.oldest
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST_VENV))/kernels FASTIGAPW_REQUIRE_EXTRAS=1 $(ONE_THREAD) \
+		$(OLDEST_VENV)/bin/python -m pytest -n 2 $(PYTEST_ARGS)
 
 lint: $(VENV)/.extra-dev
 	$(BIN)/ruff check .
@@ -55,4 +62,12 @@ $(VENV)/.installed: setup.cfg pyproject.toml
 
 $(VENV)/.extra-%: $(VENV)/.installed
 	$(PIP) --editable ".[$*]"
+	touch $@
+
+# Every `name>=version` of setup.cfg becomes `name==version`. mpich provides mpiexec.
+$(OLDEST_VENV)/.oldest: setup.cfg pyproject.toml
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	sed -nE 's/^ +([[:alnum:]_.-]+)>=([0-9.]+).*/\1==\2/p' setup.cfg > $(OLDEST_VENV)/bounds.txt
+	$(OLDEST_VENV)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--constraint $(OLDEST_VENV)/bounds.txt --editable ".[test,primme,mpi]" mpich
 	touch $@

@@ -8,6 +8,7 @@ from ase.dft.kpoints import BandPath
 from ase.io.cube import read_cube_data
 from ase.units import Bohr, GPa
 from reference_cases import case, run, system
+from scipy.integrate import trapezoid
 
 import fastigapw
 from fastigapw import properties
@@ -45,8 +46,8 @@ def test_free_electron_bands_along_the_standard_path_in_2d():
 def test_the_density_of_states_integrates_to_the_electrons(lih, grid):
     dos = properties.density_of_states(lih, width=0.005, grid=grid)
     below = dos.energies < dos.fermi_level
-    assert np.trapezoid(dos.occupied, dos.energies) == pytest.approx(4, abs=1e-8)
-    assert np.trapezoid(dos.total[below], dos.energies[below]) == pytest.approx(4, abs=1e-6)
+    assert trapezoid(dos.occupied, dos.energies) == pytest.approx(4, abs=1e-8)
+    assert trapezoid(dos.total[below], dos.energies[below]) == pytest.approx(4, abs=1e-6)
 
 
 def test_the_density_has_katos_cusp(lih):
