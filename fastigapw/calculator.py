@@ -15,12 +15,12 @@ from ase.units import Hartree
 
 from fastigapw.arrays import Indices, Reals
 from fastigapw.driver import checked, solve_job
-from fastigapw.io.input import load_job
 from fastigapw.io.problems import nearest, refusal, shown, warn
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
 from fastigapw.model.model import Model
 from fastigapw.properties.bands import default_band_count, levels_at
+from fastigapw.reading import read_job
 from fastigapw.result import Result
 from fastigapw.settings import BasisSettings
 
@@ -159,7 +159,7 @@ class IGAPW(Calculator):
             "kpoints": {} if self._leaves_kpoints_open() else _kpoint_table(given["kpts"], atoms),
             "basis": {"tolerance": given["tolerance"] / Hartree},
         }
-        job = load_job(source, given["overrides"])
+        job = read_job(source, given["overrides"])
         last = self._ground[1] if self._ground and _is_close(self._ground[1]._job.model, job.model) else None
         result = checked(solve_job(job, last._solution if last else None, given["threads"]))
         self._ground = atoms.copy(), result

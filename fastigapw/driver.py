@@ -13,7 +13,7 @@ import numpy as np
 
 from fastigapw.errors import ConvergenceError, InputError, OutputError
 from fastigapw.io.files import PathLike, check_writable
-from fastigapw.io.input import Source, load_job
+from fastigapw.io.input import Source
 from fastigapw.kernels.compiler import announcing_compilation
 from fastigapw.memory import available_bytes
 from fastigapw.model.kpoints import KPoints
@@ -24,6 +24,7 @@ from fastigapw.operators.periodic_splines import space_at
 from fastigapw.operators.space import Matrices
 from fastigapw.parallel import thread_count, working_team
 from fastigapw.planning import Plan, kpoints_of, plan_basis, refuse_if_hopeless
+from fastigapw.reading import read_job
 from fastigapw.refinement import Outcome, solve_to_tolerance
 from fastigapw.result import Result
 from fastigapw.scf.solution import Problem, Solution, Start
@@ -47,7 +48,7 @@ def run(
     threads: int | None = None,
     comm: Any = None,
 ) -> Result:
-    """Solve an input, given as the path of a TOML file or as a mapping with the same keys.
+    """Solve an input, given as the path of a TOML or structure file, or as a mapping with the same keys.
 
     overrides: strings like "basis.cutoff=30".
     potential: a smooth periodic function to add to V, from Cartesian points of shape (n, d) to n values in hartree.
@@ -61,7 +62,7 @@ def run(
     """
     ranks = Ranks(comm)
     with ranks.failing_together():
-        job = load_job(source, overrides, potential)
+        job = read_job(source, overrides, potential)
         if output is not None and ranks.rank == 0:
             check_writable(output, "output", (source,))
         earlier = None
@@ -183,7 +184,7 @@ def matrices(
 
     The basis is the one that a run would start with. Where the problem is real, the waves are cos + sin.
     """
-    job = load_job(source, overrides, potential)
+    job = read_job(source, overrides, potential)
     kpoints = kpoints_of(job)
     if not 0 <= kpoint < len(kpoints.weights):
         raise InputError(f"kpoint: must be from 0 to {len(kpoints.weights) - 1}, not {kpoint}")

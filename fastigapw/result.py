@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
+from fastigapw.io.description import describe_structure
 from fastigapw.io.files import PathLike, check_writable
 from fastigapw.refinement import Outcome
 from fastigapw.settings import BasisSettings, Job
@@ -33,6 +34,7 @@ class Result:
         self.band_gap: float | None = occupations.band_gap if occupations else None
         self.basis: dict[str, Any] = basis_table(solution.basis.settings)
         self.timings: dict[str, float] = timings
+        self.structure: dict[str, Any] = copy.deepcopy(describe_structure(job.model))
 
     def __repr__(self) -> str:
         return (
@@ -45,6 +47,7 @@ class Result:
         outcome, solution, estimate = self._outcome, self._solution, self._outcome.estimate
         waves, total = solution.unknowns
         table = {
+            "structure": self.structure,
             "eigenvalues": self.eigenvalues.tolist(),
             "kpoints": self.kpoints.tolist(),
             "weights": self.weights.tolist(),

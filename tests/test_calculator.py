@@ -251,6 +251,11 @@ def test_gamma_by_default_passes_no_grid_and_gamma_by_choice_does():
     assert np.ptp(energies) < 1e-3
 
 
+def test_silicon_with_no_kpts_draws_a_warning():
+    with pytest.warns(fastigapw.InputWarning, match="kpoints: .*k-points"):
+        IGAPW(xc="lda", tolerance=0.3).get_potential_energy(bulk("Si"))
+
+
 def test_what_it_lacks_raises_ases_own_error():
     atoms = lithium_hydride()
     for call in (atoms.get_forces, atoms.get_stress):

@@ -68,11 +68,14 @@ def is_fixed(model: Model, given: BasisSettings) -> bool:
     return all(key is not None for key in needed)
 
 
+def solver_precision(model: Model, given: BasisSettings, aim: Aim) -> float:
+    """A basis given by hand is usually for a convergence study, where the solvers' errors must not show."""
+    return given.precision or ((1e-10 if model.kind == "linear" else 1e-8) if is_fixed(model, given) else aim.precision)
+
+
 def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> BasisSettings:
     fixed = is_fixed(model, given)
-    # A basis given by hand is usually for a convergence study, where the solvers' errors must not show.
-    precision = given.precision or ((1e-10 if model.kind == "linear" else 1e-8) if fixed else aim.precision)
-    settings = replace(given, precision=precision)
+    settings = replace(given, precision=solver_precision(model, given, aim))
     if given.method == "iga":
         return _periodic_splines(model, settings, states, aim.patches)
     centres = patch_centres(model, given)

@@ -15,8 +15,10 @@ def add_command(commands: Commands, name: str, summary: str) -> argparse.Argumen
     return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
 
-def add_input_arguments(parser: argparse.ArgumentParser, metavar: str = "INPUT.toml") -> None:
-    parser.add_argument("input", metavar=metavar, help="the input file; `fastigapw example` prints some")
+def add_input_arguments(parser: argparse.ArgumentParser, metavar: str = "INPUT") -> None:
+    parser.add_argument(
+        "input", metavar=metavar, help="a TOML input (`fastigapw example` prints some) or a structure file"
+    )
     parser.add_argument(
         "--set",
         dest="overrides",

@@ -70,7 +70,7 @@ _THREADED = ("bands", "dos", "eos")
 def declare(commands: Commands) -> None:
     for name, (_, summary, options) in _COMMANDS.items():
         parser = add_command(commands, name, summary)
-        add_input_arguments(parser, "INPUT.toml|RUN.h5")
+        add_input_arguments(parser, "INPUT|RUN.h5")
         if name == "cube":
             parser.add_argument("data", metavar="OUT.cube", help="the file to write")
         else:

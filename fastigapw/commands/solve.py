@@ -31,7 +31,9 @@ def _declare_run(commands: Commands) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
     parser.add_argument("--output", metavar="RUN.h5", help="save the state after each SCF step and at the end")
     parser.add_argument("--restart", metavar="RUN.h5", help="start from a saved state of the same crystal")
-    parser.add_argument("--dry-run", action="store_true", help="print the basis, k-points and memory; solve nothing")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="print the structure, basis, k-points and memory; solve nothing"
+    )
     parser.set_defaults(handler=_run, shares_work=True)
 
 
@@ -67,14 +69,16 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _preview(arguments: argparse.Namespace) -> dict[str, object]:
     from fastigapw.driver import prepare
-    from fastigapw.io.input import load_job
+    from fastigapw.io.description import describe_structure
     from fastigapw.parallel import thread_count
+    from fastigapw.reading import read_job
     from fastigapw.result import basis_table
     from fastigapw.scf.spectrum import first_state_count
 
-    job = load_job(arguments.input, arguments.overrides)
+    job = read_job(arguments.input, arguments.overrides)
     kpoints, plan = prepare(job, thread_count(arguments.threads), 1)
     return {
+        "structure": describe_structure(job.model),
         "basis": basis_table(plan.settings),
         "kpoints": kpoints.fractional.tolist(),
         "weights": kpoints.weights.tolist(),

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastigapw.io.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius
+from fastigapw.io.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius, symbol_of
 from fastigapw.io.schema import KEYS, Tables
 from fastigapw.model.model import Model
+from fastigapw.settings import Job
 
 Note = tuple[str, str]
 
@@ -22,6 +23,8 @@ _TOO_CLOSE = 0.7
 _UNBOUND = 1.6
 _MAGNETIC = range(24, 29)  # Cr to Ni
 _SAMPLED_ATOMS = 64
+_VACUUM = 5.0  # bohr between the atoms' contact spheres; graphite has 3.5, and solid caesium 2.6
+_LONG_CELL = 30.0  # bohr; at Γ, silicon in such a cube is within about 5e-4 Ha an atom of its limit
 
 
 def drop_unused(tables: Tables, kind: str, method: str) -> list[Note]:
@@ -87,17 +90,42 @@ def physical_doubts(model: Model, given_in_bohr: bool) -> Iterator[Note]:
         yield "atoms", f"{_names(open_shells)}: an open shell is likely, but the run is spin-unpolarised"
 
 
+def sampling_doubts(job: Job) -> Iterator[Note]:
+    """Γ alone serves only along axes that are long or that cross a vacuum."""
+    model, cell = job.model, job.model.cell
+    if model.kind != "kohn-sham" or job.kpoints.grid or job.kpoints.points:
+        return
+    lengths = np.linalg.norm(cell.reduced, axis=1)
+    short = lengths[(lengths < _LONG_CELL) & (_vacuum_widths(model) < _VACUUM)]
+    if len(short):
+        cause = f"none were given, so Γ alone is used, but this crystal repeats every {short.min():.3g} bohr"
+        fix = "give kpoints.grid, or kpts in ASE (a grid of 1 keeps Γ)"
+        yield "kpoints", f"{cause} and needs more k-points; the error estimate does not cover this; {fix}"
+
+
+def _vacuum_widths(model: Model) -> np.ndarray:
+    """Across each axis of the reduced cell, the thickest layer that no atom's contact sphere enters."""
+    radii = np.array([contact_radius(max(round(z), 1)) for z in model.charges])
+    widths = []
+    for normal in model.cell.reduced_reciprocal:
+        period = 2 * np.pi / np.linalg.norm(normal)
+        bottoms = (model.positions @ normal / np.linalg.norm(normal) - radii) % period
+        order = np.argsort(bottoms)
+        bottoms, tops = bottoms[order], (bottoms + 2 * radii)[order]
+        covered = np.maximum(np.maximum.accumulate(tops), tops.max() - period)
+        widths.append((np.append(bottoms[1:], bottoms[0] + period) - covered).max())
+    return np.array(widths)
+
+
 def _names(charges: list[float]) -> str:
-    return ", ".join(SYMBOLS[int(z)] if z in SYMBOLS else f"Z = {z:g}" for z in charges)
+    return ", ".join(map(symbol_of, charges))
 
 
 def _closest_contacts(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each of the first atoms: its least distance over summed radii, that distance and the other atom."""
-    cell, positions = model.cell, model.positions
     radii = np.array([contact_radius(int(z)) for z in model.charges])
     sample = np.arange(min(len(radii), _SAMPLED_ATOMS))
-    distances = np.linalg.norm(cell.nearest_image(positions[sample, None] - positions), axis=-1)
-    distances[sample, sample] = np.linalg.norm(cell.reduced, axis=1).min()
+    distances = model.cell.distances(model.positions, _SAMPLED_ATOMS)
     ratios = distances / (radii[sample, None] + radii)
     partners = ratios.argmin(axis=1)
     return ratios[sample, partners], distances[sample, partners], partners

@@ -30,3 +30,7 @@ _RADII = (
 def contact_radius(number: int) -> float:
     """Roughly how near, in bohr, this element lets a neighbour come."""
     return (_RADII[number - 1] if number <= len(_RADII) else 1.45) / BOHR
+
+
+def symbol_of(charge: float) -> str:
+    return SYMBOLS[int(charge)] if charge in SYMBOLS else f"(Z={charge:g})"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from fastigapw.io.schema import Tables
 from fastigapw.model.cell import Cell
 
 CLOSEST = 0.01  # bohr: wide enough to catch one site written both as 0.333 and as 1/3
+_FULL_OCCUPANCY = 1e-3  # the most by which an occupancy may differ from 1
 
 
 def convert_to_bohr(tables: Tables) -> None:
@@ -37,6 +39,13 @@ def convert_to_bohr(tables: Tables) -> None:
 def check_dimension(point: list[float], dimension: int, key: str) -> None:
     if len(point) != dimension:
         raise refusal(key, f"must have {dimension} coordinates, as the cell has, not {len(point)}")
+
+
+def check_occupancy(site: Mapping[str, float], key: str) -> None:
+    """`site` has the share of each kind of atom that is there."""
+    if len(site) > 1 or not all(abs(share - 1) <= _FULL_OCCUPANCY for share in site.values()):
+        content = ", ".join(f"{name} {share:g}" for name, share in site.items())
+        raise refusal(key, f"a site has partial or shared occupancy ({content}); use an ordered supercell")
 
 
 def build_geometry(tables: Tables, origin: str | None = None) -> tuple[Cell, Reals, Reals]:

@@ -1,4 +1,4 @@
-"""From a TOML file or a mapping to a checked `Job`."""
+"""From a TOML file, a structure file or a mapping to a checked `Job`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from fastigapw.io.advice import Note, drop_unused, physical_doubts
 from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
 from fastigapw.io.overrides import with_override
 from fastigapw.io.problems import refusal, shown, warn
-from fastigapw.io.schema import MAX_KPOINTS, WITH_ELECTRONS, Tables, read_tables
-from fastigapw.io.structure import read_structure
+from fastigapw.io.schema import KEYS, MAX_KPOINTS, WITH_ELECTRONS, Tables, read_tables
+from fastigapw.io.structure import MAX_STRUCTURE_BYTES, read_structure
 from fastigapw.io.text import MIB, decode, read_bytes
 from fastigapw.model.model import Model, SmoothPotential, Truncation
 from fastigapw.settings import BasisSettings, Job, KPointSettings, ScfSettings, SolverSettings
@@ -25,6 +26,8 @@ from fastigapw.settings import BasisSettings, Job, KPointSettings, ScfSettings, 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 MAX_INPUT_BYTES = MIB
+
+_TOML_SIGN = re.compile(rf"""(?m)^\s*(\[+\s*["']?({"|".join(KEYS)})\b|["']?({"|".join(KEYS)})["']?\s*[.=])""")
 
 
 def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPotential | None = None) -> Job:
@@ -55,14 +58,28 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
     return job
 
 
+def with_geometry(job: Job, model: Model) -> Job:
+    """The job for the same atoms in the cell and places of `model`."""
+    atoms = [
+        {key: atom[key] for key in ("element", "charge") if key in atom} | {"position": position}
+        for atom, position in zip(job.source["atoms"], model.positions.tolist(), strict=True)
+    ]
+    source = {**job.source, "cell": {"units": "bohr", "lattice": model.cell.lattice.tolist()}, "atoms": atoms}
+    cell, _, positions = build_geometry(source)  # wrapped as they will be when the source is read again
+    return replace(job, model=replace(job.model, cell=cell, positions=positions), source=source)
+
+
 def _read_source(source: Source) -> tuple[Mapping[Any, Any], str]:
     """The tables as written, and the folder that file names in them are relative to."""
     if isinstance(source, Mapping):
         return source, ""
     if not isinstance(source, (str, os.PathLike)):
-        raise refusal("input", f"must be the path of a TOML file or a mapping, not {shown(source)}")
+        raise refusal("input", f"must be the path of a TOML or structure file, or a mapping, not {shown(source)}")
     path = os.fsdecode(source)
-    text = decode(read_bytes(path, path, MAX_INPUT_BYTES))
+    is_named_toml = path.lower().endswith(".toml")
+    text = decode(read_bytes(path, path, MAX_INPUT_BYTES if is_named_toml else MAX_STRUCTURE_BYTES))
+    if not is_named_toml and not _TOML_SIGN.search(text or ""):
+        return {"cell": {"file": path}}, ""
     if text is None:
         raise refusal(path, "is a binary file, not a TOML input")
     try:
@@ -70,9 +87,7 @@ def _read_source(source: Source) -> tuple[Mapping[Any, Any], str]:
     except (ValueError, RecursionError) as error:
         line = re.search(r"at line (\d+)", str(error))
         hint = ": " + shown(text.split("\n")[int(line[1]) - 1]) if line else ""
-        if not path.lower().endswith(".toml"):
-            hint += "; a structure file is named by cell.file inside a TOML input"
-        elif any(quote in text for quote in "“”‘’"):
+        if any(quote in text for quote in "“”‘’"):
             hint += "; TOML needs straight quotes"
         raise refusal(path, f"is not valid TOML: {error}{hint}") from None
 

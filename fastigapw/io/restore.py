@@ -20,6 +20,7 @@ from fastigapw.io.input import load_job
 from fastigapw.io.problems import refusal
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import Model, SmoothPotential
+from fastigapw.model.rounding import largest_move
 from fastigapw.operators.discretisation import Discretiser
 from fastigapw.operators.periodic_splines import PeriodicSplineSpace, space_at
 from fastigapw.operators.space import HybridSpace, Space
@@ -29,7 +30,6 @@ from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SAME_PLACE = 1e-4  # bohr: structure files round their coordinates
 
 
 def read_checkpoint(path: PathLike, key: str) -> tuple[Job, Outcome, dict[str, float]]:
@@ -173,9 +173,9 @@ def read_start(path: PathLike, model: Model) -> Solution:
 def _difference(saved: Model, model: Model) -> str | None:
     if saved.charges.shape != model.charges.shape or not np.allclose(saved.charges, model.charges):
         return "its atoms differ in number, kind or order"
-    lattice = model.cell.lattice
-    if saved.cell.lattice.shape != lattice.shape or np.abs(saved.cell.lattice - lattice).max() > _SAME_PLACE:
+    lattice, same_place = model.cell.lattice, largest_move(model.cell)  # one of the two may have been rounded
+    if saved.cell.lattice.shape != lattice.shape or np.abs(saved.cell.lattice - lattice).max() > same_place:
         return "its lattice differs"
-    if np.abs(model.cell.wrap(saved.positions - model.positions)).max(initial=0) > _SAME_PLACE:
+    if np.abs(model.cell.wrap(saved.positions - model.positions)).max(initial=0) > same_place:
         return "its atoms are in other places"
     return None

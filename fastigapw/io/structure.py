@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastigapw.errors import InputError
-from fastigapw.io.geometry import build_geometry, convert_to_bohr
+from fastigapw.io.geometry import build_geometry, check_occupancy, convert_to_bohr
 from fastigapw.io.problems import refusal, warn
 from fastigapw.io.schema import MAX_ATOMS, Tables, read_tables
 from fastigapw.io.text import MIB, decode, read_bytes
@@ -20,6 +20,12 @@ if TYPE_CHECKING:
 
 MAX_STRUCTURE_BYTES = 16 * MIB
 
+_SURE_SIGNS = {
+    "espresso-in": r"^[ \t]*&system\b",
+    "aims": r"^[ \t]*atom(_frac)?([ \t]+[-+]?\d*\.?\d+\.?([de][-+]?\d+)?){3}[ \t]+[a-z]",
+    "cif": r"^[ \t]*_cell[._]length_a\b",
+}
+_LIKELY_SIGNS = {"extxyz": r"\A\s*\d+ *\n.*lattice", "vasp": r"^[ \t]*(direct|cartesian)\b"}
 _INTO_A_BOX = "to put it in a box, call atoms.center(vacuum=4) and set atoms.pbc = True in ASE"
 
 
@@ -39,6 +45,8 @@ def structure_tables(atoms: Atoms, key: str = "atoms") -> Tables:
     build_geometry(tables, key)
     if atoms.get_initial_magnetic_moments().any():
         warn(key, "its magnetic moments are ignored: the run is spin-unpolarised")
+    if atoms.get_initial_charges().any():
+        warn(key, "its initial charges are ignored: the cell is neutral unless model.electrons is given")
     return {"cell": tables["cell"], "atoms": tables["atoms"]}
 
 
@@ -50,17 +58,17 @@ def read_structure(path: str) -> Tables:
     data = read_bytes(path, key, MAX_STRUCTURE_BYTES, open_with_compression)
     try:
         # ASE takes a relative name that begins with "postgres" or "mysql" for the address of a database.
-        frames = _read_frames(os.path.abspath(path), data, key)
+        atoms, count = _read_last(os.path.abspath(path), data, key)
     except InputError:
         raise
-    except Exception as error:  # ASE's readers fail in every way
+    except Exception as error:  # the readers fail in every way
         cause = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
         raise refusal(key, f"is damaged, or not a structure file that ASE reads ({cause})") from error
-    if not frames:
+    if atoms is None:
         raise refusal(key, "holds no structure")
-    tables = structure_tables(frames[-1], key)
-    if len(frames) > 1:
-        warn(key, f"holds {len(frames)} structures; the last is used")
+    tables = structure_tables(atoms, key)
+    if count > 1:
+        warn(key, f"holds {count} structures; the last is used")
     return tables
 
 
@@ -71,57 +79,71 @@ def _check_crystal(atoms: Atoms, key: str) -> None:
         raise refusal(key, f"has no cell, so it is not periodic; {_INTO_A_BOX}")
     if not atoms.pbc.all():
         raise refusal(key, f"is not periodic in all three directions (pbc = {atoms.pbc.tolist()}); {_INTO_A_BOX}")
-    # CIF keeps occupancies by site, PDB by atom; there a zero means that none was given.
+    # Atoms that ASE read from a CIF keep occupancies by site; from a PDB, by atom, with 0 where none was given.
     sites = list(atoms.info["occupancy"].values()) if isinstance(atoms.info.get("occupancy"), dict) else []
     shares = atoms.arrays.get("occupancy", np.zeros(len(atoms)))
     sites += [{symbol: share} for symbol, share in zip(atoms.symbols, shares, strict=True) if share]
     for site in sites:
-        if len(site) > 1 or any(share not in ("?", ".") and abs(float(share) - 1) > 1e-3 for share in site.values()):
-            content = ", ".join(f"{symbol} {share}" for symbol, share in site.items())
-            raise refusal(key, f"a site has partial or shared occupancy ({content}); use an ordered supercell")
+        check_occupancy({symbol: 1 if share in ("?", ".") else float(share) for symbol, share in site.items()}, key)
 
 
-def _read_frames(path: str, data: bytes, key: str) -> list[Any]:
+def _read_last(path: str, data: bytes, key: str) -> tuple[Atoms | None, int]:
+    """The last structure, and how many there are."""
     import ase.io
     from ase.io.formats import get_ioformat
-
-    from fastigapw.io import dialects
 
     text = decode(data)
     if text is not None and not text.strip():
         raise refusal(key, "is empty")
     name = _format_name(path, text, data)
     source: Any = path
-    if text is not None:
-        if name == "cif":
-            return dialects.read_cif(text, key)
-        if name in ("xyz", "extxyz"):
-            if not re.search(r"lattice|vec1", text, re.IGNORECASE):
-                raise refusal(key, f'has no cell: add Lattice="..." to its second line; or, {_INTO_A_BOX}')
-            name, text = "extxyz", dialects.tidy_xyz(text, key)
-        elif name == "vasp":
-            text = dialects.tidy_poscar(text, key)
-        if (reader := get_ioformat(name)).acceptsfd:
-            source = io.BytesIO(text.encode()) if reader.isbinary else io.StringIO(text)
-            source.name = path  # some readers look for files beside this one
-    return list(ase.io.read(source, ":", name, parallel=False, do_not_split_by_at_sign=True))
+    if text is not None and name == "cif":
+        from fastigapw.io.formats.cif import read_block, structure_blocks
+
+        blocks = structure_blocks(text)
+        return read_block(blocks[-1], key) if blocks else None, len(blocks)
+    if text is not None and name == "aims":
+        from fastigapw.io.formats.aims import read_aims
+
+        return read_aims(text), 1
+    if text is not None and (reader := get_ioformat(name)).acceptsfd:
+        text = _tidied(name, text, path, key)
+        source = io.BytesIO(text.encode()) if reader.isbinary else io.StringIO(text)
+        source.name = path  # some readers look for files beside this one
+    frames = ase.io.read(source, ":", name, parallel=False, do_not_split_by_at_sign=True)
+    return frames[-1] if frames else None, len(frames)
+
+
+def _tidied(name: str, text: str, path: str, key: str) -> str:
+    from fastigapw.io.formats import espresso, poscar, xyz
+
+    if name == "extxyz":
+        if not re.search(r"lattice|vec1", text, re.IGNORECASE):
+            raise refusal(key, f'has no cell: add Lattice="..." to its second line; or, {_INTO_A_BOX}')
+        return xyz.tidy_xyz(text, key)
+    if name == "vasp":
+        return poscar.tidy_poscar(text, path, key)
+    return espresso.tidy_espresso(text, key) if name == "espresso-in" else text
 
 
 def _format_name(path: str, text: str | None, data: bytes) -> str:
-    """ASE's guess from the name and the decoded content; failing that, the look of the three usual formats."""
+    """By a sure sign in the content; else by ASE's guess from the name and the content; else by a likely sign."""
     from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
+
+    def by_sign(signs: dict[str, str]) -> str | None:
+        return next((name for name, sign in signs.items() if re.search(sign, text or "", re.I | re.M)), None)
 
     content: Any = io.BytesIO(data if text is None else text.encode())
     content.name = path
     try:
-        return str(filetype(content, guess=False))
+        guess = str(filetype(content, guess=False))
     except UnknownFileTypeError:
-        if (extension := get_compression(path)[0].rpartition(".")[2].lower()) in ioformats:
-            return str(extension)
-        if text and re.match(r"\s*\d+ *\n.*lattice", text, re.IGNORECASE):
-            return "extxyz"
-        if text and re.search(r"^[ \t]*_cell_length_a\b", text, re.IGNORECASE | re.MULTILINE):
-            return "cif"
-        if text and re.search(r"^[ \t]*(direct|cartesian)\b", text, re.IGNORECASE | re.MULTILINE):
-            return "vasp"
-        raise
+        extension = get_compression(path)[0].rpartition(".")[2].lower()
+        guess = extension if extension in ioformats else ""
+    if "out" in guess:  # a program's output may repeat its input
+        return guess
+    # ASE takes any name that ends in ".in" for FHI-aims's.
+    name = by_sign(_SURE_SIGNS) or (guess if guess != "aims" else None) or by_sign(_LIKELY_SIGNS)
+    if name is None:
+        raise UnknownFileTypeError("its format was not recognised")
+    return "extxyz" if name == "xyz" else name

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import json
 import math
+import operator
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fastigapw.io.elements import BOHR
+
 _KPOINTS_SHOWN = 8
-_LABEL_WIDTH = 16
+_LABEL_WIDTH = 19
 _WIDTH = 100
 
 
@@ -20,7 +23,7 @@ def as_json(result: Mapping[str, Any]) -> str:
 
 def as_text(result: Mapping[str, Any]) -> str:
     facts = (_labelled(label, text) for label, text in _facts(result))
-    return "\n".join([*_eigenvalues(result), "", *facts])
+    return "\n".join([*_structure(result), *_eigenvalues(result), "", *facts])
 
 
 def preview_as_text(preview: Mapping[str, Any]) -> str:
@@ -32,7 +35,30 @@ def preview_as_text(preview: Mapping[str, Any]) -> str:
         "States": f"{preview['states']} at each k-point, to begin with",
         "Memory": f"about {preview['expected_memory_bytes'] / 1e6:.0f} MB expected",
     }
-    return "\n".join(_labelled(label, text) for label, text in facts.items())
+    return "\n".join([*_structure(preview), *(_labelled(label, text) for label, text in facts.items())])
+
+
+def _structure(result: Mapping[str, Any]) -> Iterator[str]:
+    if not (structure := result.get("structure")):
+        return
+    lattice = structure["lattice"]
+    lengths = [math.hypot(*row) for row in lattice]
+    pairs = [(1, 2), (0, 2), (0, 1)] if len(lattice) == 3 else [(0, 1)]
+    cosines = [sum(map(operator.mul, lattice[i], lattice[j])) / (lengths[i] * lengths[j]) for i, j in pairs]
+    angles = ", ".join(f"{math.degrees(math.acos(cosine)):.3f}°" for cosine in cosines)
+    yield _labelled("Formula", structure["formula"] or "no atoms")
+    yield _labelled("Atoms", str(len(structure["symbols"])))
+    yield _labelled("Cell", f"{_lengths(lengths)}; {angles}")
+    if structure["space_group"]:
+        yield _labelled("Space group", f"{structure['space_group_symbol']} ({structure['space_group']})")
+    if structure["shortest_distance"]:
+        yield _labelled("Shortest distance", _lengths([structure["shortest_distance"]]))
+    yield ""
+
+
+def _lengths(lengths: list[float]) -> str:
+    bohrs, angstroms = (", ".join(f"{unit * length:.4f}" for length in lengths) for unit in (1, BOHR))
+    return f"{bohrs} bohr ({angstroms} Å)"
 
 
 def _finite(value: Any) -> Any:

@@ -70,6 +70,12 @@ class Cell:
             nearest[shorter] = image[shorter]
         return nearest
 
+    def distances(self, positions: Reals, rows: int | None = None) -> Reals:
+        """From each of the first `rows` points to the nearest image of every point; to itself, to its next image."""
+        distances = np.linalg.norm(self.nearest_image(positions[:rows, None] - positions), axis=-1)
+        np.fill_diagonal(distances, np.linalg.norm(self.reduced, axis=1).min())
+        return np.asarray(distances, float)
+
     @cached_property
     def neighbours(self) -> Reals:
         """The lattice vectors to the 3^d - 1 adjacent reduced cells."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,36 +30,52 @@ class Symmetry:
         return Symmetry(self.rotations[keep], self.translations[keep], self.images[keep])
 
 
-def find_symmetry(model: Model) -> Symmetry:
+def find_symmetry(model: Model, precision: float | None = None) -> Symmetry:
     """The group of the nuclei. It is the identity alone in 2D, without nuclei, or with an added potential."""
     cell, atoms = model.cell, len(model.charges)
     if cell.dimension == 3 and atoms > 0 and model.potential is None:
-        # Coordinates given to a fixed number of digits are less exact in a large cell.
-        precision = PRECISION * max(1.0, cell.length / 10)
         for tightening in (1, 1e-2, 1e-4):
-            symmetry = _search(model, precision * tightening)
+            symmetry = _search(model, (precision or _usual_precision(cell)) * tightening)
             if symmetry is not None:
                 return symmetry
     return Symmetry(np.eye(cell.dimension)[None], np.zeros((1, cell.dimension)), np.arange(atoms)[None])
 
 
-def _search(model: Model, precision: float) -> Symmetry | None:
-    """None if spglib fails or, as can happen on the edge of `precision`, what it finds is no group."""
+def space_group(model: Model) -> tuple[int, str] | None:
+    """The number and Hermann-Mauguin symbol of the nuclei's group, if they are in a 3D cell."""
+    has_group = model.cell.dimension == 3 and len(model.charges) > 0
+    found = _dataset(model, _usual_precision(model.cell)) if has_group else None
+    return found and (int(found.number), str(found.international))
+
+
+def _usual_precision(cell: Cell) -> float:
+    """Coordinates given to a fixed number of digits are less exact in a large cell."""
+    return PRECISION * max(1.0, cell.length / 10)
+
+
+def _coordinates(model: Model) -> tuple[Reals, Indices]:
+    """Fractional coordinates in the reduced cell, and the number of each atom's species."""
+    fractional = model.cell.wrap(model.positions) @ np.linalg.inv(model.cell.reduced)
+    return fractional, np.unique(model.charges, return_inverse=True)[1]
+
+
+def _dataset(model: Model, precision: float) -> Any:
     import spglib
 
-    cell = model.cell
-    inverse = np.linalg.inv(cell.reduced)
-    fractional = cell.wrap(model.positions) @ inverse
-    species = np.unique(model.charges, return_inverse=True)[1]
+    crystal = [own.tolist() for own in (model.cell.reduced, *_coordinates(model))]
     try:
         # Without `_throw`, spglib 2.7 and 2.8 warn on every call unless a global switch is set.
-        found = spglib.get_symmetry_dataset(
-            (cell.reduced.tolist(), fractional.tolist(), species.tolist()), symprec=precision, _throw=True
-        )
+        return spglib.get_symmetry_dataset(tuple(crystal), symprec=precision, _throw=True)
     except spglib.SpglibError:
         return None
+
+
+def _search(model: Model, precision: float) -> Symmetry | None:
+    """None if spglib fails or, as can happen on the edge of `precision`, what it finds is no group."""
+    found = _dataset(model, precision)
     if found is None:
         return None
+    cell, (fractional, species) = model.cell, _coordinates(model)
     matrices, shifts = np.array(found.rotations, np.int64), np.array(found.translations)
     order = np.lexsort((np.abs(shifts - np.round(shifts)).sum(axis=1), (matrices != np.eye(3)).any(axis=(1, 2))))
     matrices, shifts = matrices[order], shifts[order]

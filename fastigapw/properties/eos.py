@@ -18,10 +18,11 @@ from fastigapw.arrays import Reals
 from fastigapw.driver import checked, solve_job
 from fastigapw.io.figures import new_figure, save_figure, set_title
 from fastigapw.io.files import PathLike
-from fastigapw.io.input import Source, load_job
+from fastigapw.io.input import Source
 from fastigapw.io.problems import refusal
 from fastigapw.io.values import real, whole
 from fastigapw.model.cell import Cell
+from fastigapw.reading import read_job
 from fastigapw.result import Result
 from fastigapw.settings import Job
 
@@ -103,7 +104,7 @@ def equation_of_state(
 ) -> EquationOfState:
     """Over `points` volumes within ±`spread` of that of an input or a result, with the fractional positions fixed."""
     ratios = 1 + real(0, 0.5, exclusive=True)(spread, "spread") * np.linspace(-1, 1, whole(5, 101)(points, "points"))
-    job = source._job if isinstance(source, Result) else load_job(source, overrides)
+    job = source._job if isinstance(source, Result) else read_job(source, overrides)
     if job.model.kind != "kohn-sham" or job.model.potential is not None:
         raise refusal("model.kind", "an equation of state needs the total energy of the kohn-sham model alone")
     centre = checked(source if isinstance(source, Result) else solve_job(job, None, threads))

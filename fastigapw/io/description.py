@@ -1,0 +1,29 @@
+"""The structure that was read, as plain data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fastigapw.io.elements import symbol_of
+from fastigapw.model.model import Model
+from fastigapw.model.symmetry import space_group
+
+
+@lru_cache(maxsize=1)  # each checkpoint of a run asks again
+def describe_structure(model: Model) -> dict[str, Any]:
+    """The `structure` of a result. Callers share it, so they must not change it."""
+    symbols = [symbol_of(charge) for charge in model.charges]
+    number, symbol = space_group(model) or (None, None)
+    return {
+        "formula": "".join(f"{own}{count if count > 1 else ''}" for own, count in Counter(symbols).items()),
+        "symbols": symbols,
+        "lattice": model.cell.lattice.tolist(),
+        "fractional": (np.round(model.positions @ np.linalg.inv(model.cell.lattice), 14) % 1).tolist(),
+        "space_group": number,
+        "space_group_symbol": symbol,
+        "shortest_distance": float(model.cell.distances(model.positions).min()) if symbols else None,
+    }

@@ -1,0 +1,194 @@
+"""CIF files. gemmi parses them and knows the space groups; here the crystal is built and held against the formula."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import gemmi
+import numpy as np
+from ase import Atoms
+from ase.geometry import cellpar_to_cell
+
+from fastigapw.arrays import Reals
+from fastigapw.errors import InputError
+from fastigapw.io.formats.formulas import StatedFormula, formula_readings, site_element
+from fastigapw.io.formats.lines import check_count
+from fastigapw.io.formats.space_groups import (
+    THREE_DECIMALS,
+    Setting,
+    coincide,
+    listed_setting,
+    named_settings,
+    wrapped,
+)
+from fastigapw.io.geometry import check_occupancy
+from fastigapw.io.problems import refusal, warn
+from fastigapw.io.schema import MAX_ATOMS
+
+
+class Block:
+    """The values of a data block, by tags in lower case with "_" for ".". One that is unknown is ""."""
+
+    def __init__(self, block: gemmi.cif.Block) -> None:
+        self._columns: dict[str, list[str]] = {}
+        for item in block:
+            pair: Any = item.pair or ()
+            for tag in item.loop.tags if item.loop else pair[:1]:
+                values = [gemmi.cif.as_string(value).strip() for value in block.find_values(tag)]
+                self._columns[tag.lower().replace(".", "_")] = ["" if own in ("?", ".") else own for own in values]
+
+    def column(self, *tags: str) -> list[str]:
+        return next((self._columns[tag] for tag in tags if any(self._columns.get(tag, ()))), [])
+
+    def text(self, *tags: str) -> str:
+        return " ".join("".join(self.column(*tags)[:1]).split())
+
+    def number(self, tag: str) -> float | None:
+        text = self.text(tag)
+        if text and not math.isfinite(gemmi.cif.as_number(text)):
+            raise ValueError(f"{tag} is {text!r}, not a number")
+        return gemmi.cif.as_number(text) if text else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Site:
+    label: str
+    symbol: str
+    place: Reals
+
+
+def structure_blocks(text: str) -> list[Block]:
+    text = text.encode("ascii", errors="replace").decode()
+    try:
+        document = gemmi.cif.read_string(text, check_level=0)
+    except ValueError:
+        document = gemmi.cif.read_string(_quoted(text), check_level=0)
+    return [own for own in map(Block, document) if own.column("_atom_site_label", "_atom_site_type_symbol")]
+
+
+def _quoted(text: str) -> str:
+    """With the heading and the quotes that a file typed by hand may lack."""
+    text = re.sub(r"(?m)^[ \t]+", "", text)
+    text = re.sub(r"(?m)^(_\S+)[ \t]+([^\s'\"#][^#\n]*?)[ \t]*$", r"\1 '\2'", text)
+    text = re.sub(r"(?im)^(data_.*?)[ \t]*$", lambda heading: "_".join(heading[1].split()), text)
+    return text if re.search(r"(?im)^data_", text) else "data_ " + text
+
+
+def read_block(block: Block, key: str) -> Atoms:
+    lattice = _lattice(block, key)
+    formula, sites = _formula_and_sites(block, lattice, key)
+    settings = _settings(block, lattice, key)
+    crystals = [_crystal(sites, setting, lattice) for setting in settings]
+    fitting = [number for number, own in enumerate(crystals) if formula.fits([atom.symbol for atom in own])]
+    taken, *others = fitting or range(len(settings))
+    atoms = crystals[taken]
+    _check_sites(sites, atoms, lattice, key)
+    if rivals := [settings[number].name for number in others if not _are_same(crystals[number], atoms, lattice)]:
+        advice = "list its operations, or give its full symbol"
+        warn(key, f"leaves its setting open; {settings[taken].name} was taken, not {' or '.join(rivals)}; {advice}")
+    symbols = [atom.symbol for atom in atoms]
+    if mismatch := formula.mismatch(symbols):
+        warn(key, mismatch)
+    return Atoms(symbols, scaled_positions=[atom.place for atom in atoms], cell=lattice, pbc=True)
+
+
+def _lattice(block: Block, key: str) -> Reals:
+    lengths = [block.number(f"_cell_length_{edge}") for edge in "abc"]
+    if not all(length and length > 0 for length in lengths):
+        raise refusal(key, "has no cell: it needs _cell_length_a, _cell_length_b and _cell_length_c")
+    angles = [block.number(f"_cell_angle_{name}") or 90.0 for name in ("alpha", "beta", "gamma")]
+    if not 2 * max(angles) < sum(angles) < 360:
+        raise refusal(key, f"no cell has the angles {angles}")
+    return np.asarray(cellpar_to_cell([*lengths, *angles]), float)
+
+
+def _formula_and_sites(block: Block, lattice: Reals, key: str) -> tuple[StatedFormula, list[_Site]]:
+    """With the first reading of the formula that the labels agree with."""
+    *earlier, last = formula_readings(block.text("_chemical_formula_sum"), block.number("_cell_formula_units_z"))
+    for formula in earlier:
+        try:
+            return formula, _sites(block, formula, lattice, key)
+        except InputError:
+            continue
+    return last, _sites(block, last, lattice, key)
+
+
+def _sites(block: Block, formula: StatedFormula, lattice: Reals, key: str) -> list[_Site]:
+    count = len(block.column("_atom_site_label", "_atom_site_type_symbol"))
+    check_count(count, count, key)
+    is_cartesian = not block.column("_atom_site_fract_x")
+    axes = [f"{'cartn' if is_cartesian else 'fract'}_{axis}" for axis in "xyz"]
+    names = ["label", "type_symbol", "occupancy", "calc_flag", *axes]
+    columns = [block.column(f"_atom_site_{name}") or [""] * count for name in names]
+    sites = []
+    for label, type_symbol, occupancy, flag, *coordinates in zip(*columns, strict=True):
+        if flag.lower() == "dum":  # a marker, or an atom that was not located
+            continue
+        symbol = site_element(label, type_symbol, formula, key)
+        place = np.array([gemmi.cif.as_number(own) for own in coordinates])
+        if not np.isfinite(place).all():
+            raise refusal(key, f"the site {label or symbol!r} has {coordinates} in place of three coordinates")
+        check_occupancy({symbol: gemmi.cif.as_number(occupancy or "1")}, key)
+        sites.append(_Site(label or symbol, symbol, place @ np.linalg.inv(lattice) if is_cartesian else place))
+    return sites
+
+
+def _settings(block: Block, lattice: Reals, key: str) -> list[Setting]:
+    """The listed operations; else every setting that the symbols and the cell allow."""
+    hall = block.text("_space_group_name_hall", "_symmetry_space_group_name_hall")
+    symbol = block.text("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full")
+    number = block.text("_space_group_it_number", "_symmetry_int_tables_number")
+    code = block.text("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
+    name, named = (
+        hall or symbol or number,
+        named_settings(hall, symbol, int(number) if number.isdecimal() else None, code),
+    )
+    fitting = [setting for setting in named if setting.fits(lattice)]
+    if triplets := block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"):
+        # Without quotes, "x, y, z" is three values.
+        listed = listed_setting(re.sub(",\n", ",", "\n".join(triplets)).split("\n"))
+        if not listed.fits(lattice):
+            warn(key, "its listed operations are not symmetries of its cell; they were applied as given")
+        elif fitting and len(triplets) < (order := len(fitting[0].operations)):
+            warn(key, f"lists {len(triplets)} of the {order} operations of {name!r}; only those were applied")
+        return [listed]
+    if block.column("_space_group_symop_magn_operation_xyz", "_space_group_symop_ssg_operation_algebraic"):
+        raise refusal(key, "has a magnetic or modulated space group, which is not read; save it in P 1")
+    if name and not fitting:
+        cause = "does not fit the lengths and angles of its cell" if named else "is not known"
+        raise refusal(key, f"its space group {name!r} {cause}; correct it, or list the operations")
+    return fitting or [listed_setting([])]
+
+
+def _crystal(sites: list[_Site], setting: Setting, lattice: Reals) -> list[_Site]:
+    """Every atom of the cell. A site that repeats an image of an earlier one adds nothing."""
+    atoms: list[_Site] = []
+    for site in sites:
+        if len(atoms) <= MAX_ATOMS and not any(atom.symbol == site.symbol for atom in _at(site.place, atoms, lattice)):
+            atoms += [_Site(site.label, site.symbol, place) for place in setting.orbit(site.place, lattice)]
+    return atoms
+
+
+def _at(place: Reals, atoms: list[_Site], lattice: Reals) -> list[_Site]:
+    places = np.reshape([atom.place for atom in atoms], (-1, 3))
+    return [atoms[number] for number in np.flatnonzero(coincide(wrapped(places - place), lattice))]
+
+
+def _are_same(first: list[_Site], second: list[_Site], lattice: Reals) -> bool:
+    return len(first) == len(second) and all(
+        [other.symbol for other in _at(atom.place, second, lattice)] == [atom.symbol] for atom in first
+    )
+
+
+def _check_sites(sites: list[_Site], atoms: list[_Site], lattice: Reals, key: str) -> None:
+    if len(atoms) > MAX_ATOMS:
+        raise refusal(key, f"its cell has more than the limit of {MAX_ATOMS} atoms")
+    for site in sites:
+        here = _at(site.place, atoms, lattice)
+        check_occupancy({atom.symbol: 1 for atom in here}, key)
+        if here and np.abs(move := wrapped(here[0].place - site.place)).max() > THREE_DECIMALS:
+            distance = np.linalg.norm(move @ lattice)
+            warn(key, f"the site {site.label!r} was moved by {distance:.2g} Å, to be one atom with its near images")
