@@ -9,7 +9,7 @@ OLDEST_VENV ?= .venv-oldest
 BASE ?= HEAD~1
 HEAD ?= HEAD
 
-.PHONY: run test test-oldest lint validate paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
+.PHONY: run test test-oldest lint refit validate paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
 
 # Example 1 of the paper, at the paper's settings.
 run: $(VENV)/.installed
@@ -28,6 +28,7 @@ lint: $(VENV)/.extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy fastigapw
+	$(BIN)/lint-imports --no-cache
 
 validate: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m perf.validate
@@ -35,6 +36,9 @@ validate: $(VENV)/.extra-test
 
 paper: $(VENV)/.installed
 	$(BIN)/fastigapw paper --out build/paper
+
+refit: $(VENV)/.extra-test
+	$(ONE_THREAD) $(BIN)/python -m perf.refit $(ONLY)
 
 bench: $(VENV)/.extra-bench
 	$(BIN)/python -m perf.track check

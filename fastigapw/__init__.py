@@ -7,12 +7,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 from fastigapw.errors import ConvergenceError, InputError, InputWarning, OutputError
+from fastigapw.runtime import VERSION
 
 if TYPE_CHECKING:
     from fastigapw.driver import load, matrices, run
     from fastigapw.result import Result
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "ConvergenceError",
     "InputError",

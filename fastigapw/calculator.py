@@ -1,7 +1,5 @@
 """The ASE calculator. Everything here is in eV and Å."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -16,12 +14,12 @@ from ase.units import Hartree
 from fastigapw.arrays import Indices, Reals
 from fastigapw.driver import checked, solve_job
 from fastigapw.io.problems import nearest, refusal, shown, warn
+from fastigapw.io.reading import read_job
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
 from fastigapw.model.model import Model
 from fastigapw.properties.bands import default_band_count, levels_at
-from fastigapw.reading import read_job
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
 from fastigapw.settings import BasisSettings
 
 __all__ = ["IGAPW"]
@@ -118,7 +116,7 @@ class IGAPW(Calculator):
             result, points = self._ground[1], path.kpts
             levels = levels_at(result, points, default_band_count(result), self.parameters["threads"])
             weights = np.full(len(points), 1 / len(points))
-            filling = 1 - np.tanh((levels - (result.fermi_level or 0.0)) / (2 * result._job.model.smearing))
+            filling = 1 - np.tanh((levels - (result.fermi_level or 0.0)) / (2 * run_of(result).model.smearing))
         else:
             result = self._solve(self.atoms)
             assert result.occupations is not None
@@ -128,11 +126,12 @@ class IGAPW(Calculator):
                 result.eigenvalues[0],
                 result.occupations[0],
             )
-        assert result.energy is not None and result.fermi_level is not None and result._solution.occupations
+        occupations = run_of(result).solution.occupations
+        assert result.energy is not None and result.fermi_level is not None and occupations
         self.result = result
         self.results = {
             "free_energy": result.energy * Hartree,
-            "energy": (result.energy - result._solution.occupations.entropy_term / 2) * Hartree,
+            "energy": (result.energy - occupations.entropy_term / 2) * Hartree,
             "fermi_level": result.fermi_level * Hartree,
             "ibz_kpoints": points,
             "kpoint_weights": weights,
@@ -160,8 +159,8 @@ class IGAPW(Calculator):
             "basis": {"tolerance": given["tolerance"] / Hartree},
         }
         job = read_job(source, given["overrides"])
-        last = self._ground[1] if self._ground and _is_close(self._ground[1]._job.model, job.model) else None
-        result = checked(solve_job(job, last._solution if last else None, given["threads"]))
+        last = self._ground[1] if self._ground and _is_close(run_of(self._ground[1]).model, job.model) else None
+        result = checked(solve_job(job, run_of(last).solution if last else None, given["threads"]))
         self._ground = atoms.copy(), result
         return result
 
@@ -204,7 +203,7 @@ class IGAPW(Calculator):
         if self._band_path() is not None:
             return solved, np.arange(len(solved))
         assert self.result is not None
-        settings, stand_ins = self.result._job.kpoints, self.result._solution.kpoints.stand_ins
+        settings, stand_ins = run_of(self.result).job.kpoints, run_of(self.result).solution.kpoints.stand_ins
         assert stand_ins is not None
         if settings.points is not None:
             return solved[stand_ins], stand_ins.copy()

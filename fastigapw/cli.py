@@ -1,7 +1,5 @@
 """The `fastigapw` command. Results go to stdout, and everything else to stderr."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import gc
@@ -19,7 +17,7 @@ from fastigapw.commands.common import BAD_INPUT, DONE, NOT_CONVERGED
 from fastigapw.commands.signals import Stopped
 from fastigapw.errors import ConvergenceError, InputError, InputWarning
 from fastigapw.io.problems import one_line
-from fastigapw.mpi import launched_rank
+from fastigapw.runtime.mpi import launched_rank
 
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 _CLEAR_LINE = "\x1b[K"

@@ -1,7 +1,5 @@
 """From an input to a result."""
 
-from __future__ import annotations
-
 import logging
 import math
 import warnings
@@ -11,26 +9,27 @@ from typing import Any
 
 import numpy as np
 
+from fastigapw.accuracy.planning import Plan, kpoints_of, plan_basis, refuse_if_hopeless
+from fastigapw.accuracy.refinement import Outcome, solve_to_tolerance
+from fastigapw.bases.kind import Discretiser
 from fastigapw.errors import ConvergenceError, InputError, OutputError
+from fastigapw.hybrid.space import Matrices
+from fastigapw.io.checkpoint import state_arrays, write_checkpoint
 from fastigapw.io.files import PathLike, check_writable
 from fastigapw.io.input import Source
+from fastigapw.io.reading import read_job
+from fastigapw.io.restore import read_checkpoint, read_start
 from fastigapw.kernels.compiler import announcing_compilation
-from fastigapw.memory import available_bytes
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import SmoothPotential
-from fastigapw.mpi import Ranks
-from fastigapw.operators.discretisation import Discretiser
-from fastigapw.operators.periodic_splines import space_at
-from fastigapw.operators.space import Matrices
-from fastigapw.parallel import thread_count, working_team
-from fastigapw.planning import Plan, kpoints_of, plan_basis, refuse_if_hopeless
-from fastigapw.reading import read_job
-from fastigapw.refinement import Outcome, solve_to_tolerance
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
+from fastigapw.runtime.memory import available_bytes
+from fastigapw.runtime.mpi import Ranks
+from fastigapw.runtime.parallel import thread_count, working_team
+from fastigapw.runtime.timing import Stopwatch
 from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.settings import Job
 from fastigapw.solvers.primme_solver import import_primme
-from fastigapw.timing import Stopwatch
 
 Callback = Callable[[dict[str, float]], object]
 
@@ -67,8 +66,6 @@ def run(
             check_writable(output, "output", (source,))
         earlier = None
         if restart is not None:
-            from fastigapw.io.restore import read_start
-
             earlier = read_start(restart, job.model)
         recorder = Recorder(job, output, callback, ranks)
         result = solve_job(job, earlier, threads, recorder)
@@ -77,16 +74,14 @@ def run(
 
 def load(path: PathLike) -> Result:
     """The result in a checkpoint, without solving again. Its `converged` is false if the run had not finished."""
-    from fastigapw.io.restore import read_checkpoint
-
     return Result(*read_checkpoint(path, "checkpoint"))
 
 
 def checked(result: Result, output_error: str | None = None) -> Result:
     if output_error:
         raise OutputError(output_error, result)
-    if result._outcome.failure:
-        raise ConvergenceError(result._outcome.failure, result)
+    if failure := run_of(result).outcome.failure:
+        raise ConvergenceError(failure, result)
     return result
 
 
@@ -117,14 +112,12 @@ class Recorder:
     def save(self, result: Result) -> None:
         if self.output is None:
             return
-        from fastigapw.io.checkpoint import state_arrays, write_checkpoint
-
         with self.stopwatch.stage("output"):
-            states = self.ranks.collect(state_arrays(result._solution))
+            states = self.ranks.collect(state_arrays(run_of(result).solution))
             error = None
             if self.ranks.rank == 0:
                 try:
-                    write_checkpoint(self.output, self.job, result._outcome, result.to_dict(), states)
+                    write_checkpoint(self.output, self.job, run_of(result).outcome, result.to_dict(), states)
                     _log.debug("Saved a checkpoint", extra={"checkpoint": self.output})
                 except InputError as refusal:
                     error = str(refusal)
@@ -159,13 +152,8 @@ def solve_job(
 
 
 def _start(earlier: Solution, job: Job, kpoints: KPoints, plan: Plan) -> Start | None:
-    old, new = earlier.basis.settings, plan.settings
-    if (old.method, old.patch, len(old.half_width or ()), earlier.basis.model.kind) != (
-        new.method,
-        new.patch,
-        len(new.half_width or ()),
-        job.model.kind,
-    ):
+    is_alike = earlier.recipe.kind == plan.recipe.kind and earlier.basis.model.kind == job.model.kind
+    if not is_alike or len(earlier.basis.widths) != len(plan.recipe.sizes(job.model.cell).reaches):
         _log.info("The saved run has another model or kind of basis, so this one starts afresh")
         return None
     numbers = {tuple(np.round(point, 12)): number for number, point in enumerate(earlier.kpoints.fractional)}
@@ -186,10 +174,9 @@ def matrices(
     """
     job = read_job(source, overrides, potential)
     kpoints = kpoints_of(job)
-    if not 0 <= kpoint < len(kpoints.weights):
-        raise InputError(f"kpoint: must be from 0 to {len(kpoints.weights) - 1}, not {kpoint}")
-    form = Discretiser(job.model)(plan_basis(job, 1, 1).settings)
-    space = space_at(form, kpoints.cartesian[kpoint])
+    kpoints.check_number(kpoint)
+    form = Discretiser(job.model)(plan_basis(job, 1, 1).recipe)
+    space = form.space_at(kpoints.cartesian[kpoint])
     needed = space.dtype.itemsize * space.wave_count * (2 * space.wave_count + 4 * space.size)
     if needed > available_bytes():
         raise InputError(f"memory: the dense blocks need about {needed / 1e9:.3g} GB; lower basis.cutoff")

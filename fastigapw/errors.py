@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from fastigapw.result import Result
+from typing import Any
 
 
 class InputError(ValueError):
@@ -17,17 +14,17 @@ class InputWarning(UserWarning):
 
 
 class _CarriesResult(Exception):
-    def __init__(self, message: str, result: Result) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
         self.result = result
 
-    def __reduce__(self) -> tuple[type[_CarriesResult], tuple[str, Result]]:
+    def __reduce__(self) -> tuple[type[_CarriesResult], tuple[str, Any]]:
         # Process pools send exceptions back by pickling them.
         return type(self), (str(self), self.result)
 
 
 class ConvergenceError(_CarriesResult, RuntimeError):
-    """A solver or the error estimate missed its tolerance. `result` is the last result reached."""
+    """A solver or the error estimate missed its tolerance. `result` is the last `Result` reached."""
 
 
 class OutputError(_CarriesResult, InputError):

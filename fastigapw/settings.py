@@ -1,26 +1,15 @@
 """A checked input, in atomic units. `None` means that the program chooses."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 
+from fastigapw.model.kpoints import KPointSettings
 from fastigapw.model.model import Model
 
 
 @dataclass(frozen=True)
-class KPointSettings:
-    """A grid or a list, in the reciprocal coordinates of the lattice as given; neither means Γ."""
-
-    grid: tuple[int, ...] | None = None
-    shift: tuple[float, ...] | None = None
-    points: tuple[tuple[float, ...], ...] | None = None
-    symmetry: bool = True
-
-
-@dataclass(frozen=True)
 class BasisSettings:
-    """The `[basis]` table. Fields that are tuples of numbers hold one entry for each patch."""
+    """The `[basis]` table, as asked. Fields that are tuples of numbers hold one entry for each patch."""
 
     method: str = "iga-pw"  # or "pw", "iga"
     patch: str | None = None  # "box" or "sphere"
@@ -68,7 +57,7 @@ class Job:
     """Everything that one run needs. `source` is the input as plain data that names no other file."""
 
     model: Model
-    kpoints: KPointSettings = KPointSettings()
+    kpoints: KPointSettings
     basis: BasisSettings = BasisSettings()
     solver: SolverSettings = SolverSettings()
     scf: ScfSettings = ScfSettings()

@@ -17,11 +17,11 @@ import scipy.linalg
 from reference_cases import CASES, box, case, discretise, run, supercell
 
 import fastigapw
-from fastigapw.basis.axis import SplineAxis
-from fastigapw.basis.box import BoxPatch
-from fastigapw.basis.splines import Splines
-from fastigapw.basis.tensor import outer
-from fastigapw.operators.box_operator import BoxOperator
+from fastigapw.bases.box.axis import SplineAxis
+from fastigapw.bases.box.operator import BoxOperator
+from fastigapw.bases.box.patch import BoxPatch
+from fastigapw.numerics.splines import Splines
+from fastigapw.numerics.tensor import outer
 from fastigapw.paper.integration import table_potential, table_v_out
 from perf import contenders
 from perf.common import ROOT, best_times, machine

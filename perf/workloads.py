@@ -1,7 +1,8 @@
 """The work that `make bench` times. Each builder returns a function, which may return figures to track."""
 
 import contextlib
-import sys
+import importlib
+import pkgutil
 import time
 from functools import cache, partial
 from unittest import mock
@@ -10,10 +11,12 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from reference_cases import CASES, box, case, discretise, model_error, run
 
-from fastigapw.operators.box_operator import BoxOperator
-from fastigapw.operators.external import ExternalPotential
-from fastigapw.operators.periodic_splines import space_at
+import fastigapw
+from fastigapw.bases.box.external import external_load
+from fastigapw.bases.box.operator import BoxOperator
+from fastigapw.bases.kind import Discretiser
 from fastigapw.paper.integration import table_potential, table_v_out
+from fastigapw.result import run_of
 
 PAPER = case("example1", basis=box(30, 2, 32, penalty=20))
 
@@ -23,7 +26,7 @@ def whole_solve(name, source):
         result = run(source, threads=1)
         table, reference = result.to_dict(), CASES[name]
         error = abs(result.energy - reference["energy"]) if "energy" in reference else model_error(name, result)
-        counts = {"unknowns": table["unknowns"]["total"], "applications": result._solution.applications}
+        counts = {"unknowns": table["unknowns"]["total"], "applications": run_of(result).solution.applications}
         return {
             **counts,
             "steps": table["iterations"]["eigensolver"],
@@ -36,23 +39,23 @@ def whole_solve(name, source):
 
 def application(source, columns=4):
     form = discretise(source)
-    hamiltonian = space_at(form, np.zeros(form.basis.model.cell.dimension)).hamiltonian(form.external_potential)
+    hamiltonian = form.space_at(np.zeros(form.basis.model.cell.dimension)).hamiltonian(form.external_potential)
     return partial(hamiltonian.apply, np.random.default_rng(0).normal(size=(hamiltonian.space.size, columns)))
 
 
 def assembly(source):
     form = discretise(source)
-    patch, load = form.basis.boxes[0], form.basis.fields.split(form.external_load)[1][0]
+    patch, load = form.boxes[0], form.basis.fields.split(form.external_load)[1][0]
     return lambda: BoxOperator(patch, 0.5, 100.0).block(load)
 
 
-def external_load(source):
-    basis = discretise(source).basis
-    return lambda: ExternalPotential(basis.model).load(basis)
+def v_out(source):
+    form = discretise(source)
+    return lambda: external_load(form.basis, form.recipe.extension, Discretiser(form.basis.model))
 
 
 WORKLOADS = {
-    "V_out/erf": partial(external_load, PAPER),
+    "V_out/erf": partial(v_out, PAPER),
     "V_out/fft-chebyshev": lambda: partial(table_v_out, table_potential(2), 256, 48),
     "assembly/2d": partial(assembly, case("example1", basis=box(2, 2, 128))),
     "assembly/3d": partial(assembly, case("example4", basis=box(2, 2, 12))),
@@ -70,15 +73,14 @@ WORKLOADS = {
 
 def kernel_uses():
     """(module, name) wherever the package imports a kernel to call it from Python."""
-    modules = [
-        module for name, module in sys.modules.items() if name.startswith("fastigapw.") and ".kernels." not in name
-    ]
+    names = [own.name for own in pkgutil.walk_packages(fastigapw.__path__, "fastigapw.") if ".kernels" not in own.name]
+    modules = map(importlib.import_module, names)
     return [
         (module, name) for module in modules for name, value in vars(module).items() if isinstance(value, Dispatcher)
     ]
 
 
-KERNELS = sorted({name for _, name in kernel_uses()})
+KERNELS = sorted({getattr(module, name).__name__ for module, name in kernel_uses()})
 
 
 def copied(arguments):
@@ -90,7 +92,9 @@ def recorded_calls():
     """Each kernel's call with the most data, from real runs. So a new kernel is tracked without a new benchmark."""
     calls = {}
 
-    def recording(name, kernel):
+    def recording(kernel):
+        name = kernel.__name__
+
         def call(*arguments):
             size = sum(argument.nbytes for argument in arguments if isinstance(argument, np.ndarray))
             if size > calls.get(name, (0,))[0]:
@@ -101,7 +105,7 @@ def recorded_calls():
 
     with contextlib.ExitStack() as stack:
         for module, name in kernel_uses():
-            stack.enter_context(mock.patch.object(module, name, recording(name, getattr(module, name))))
+            stack.enter_context(mock.patch.object(module, name, recording(getattr(module, name))))
         spheres = {"patch": "sphere", "cutoff": 4.3, "degree": 6, "layers": 4, "lmax": 7, "half_width": 1.4}
         for name in ("diamond", "diamond-pbe"):
             run(case(name, basis={**spheres, "precision": 1e-4}, kpoints={"grid": [3, 1, 1]}), threads=1)

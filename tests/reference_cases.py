@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 import fastigapw
-from fastigapw.basis.choice import Aim, choose_basis
+from fastigapw.accuracy.choice import choose_basis
+from fastigapw.bases.kind import Discretiser
+from fastigapw.bases.recipe import Aim
 from fastigapw.io.examples import example_text
 from fastigapw.io.input import load_job
-from fastigapw.operators.discretisation import Discretiser
 
 EXPECTED = json.loads((Path(__file__).parent / "data" / "expected.json").read_text())
 CASES = EXPECTED["cases"]

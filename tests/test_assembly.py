@@ -5,13 +5,13 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import erfc
 
-from fastigapw.basis.axis import SplineAxis
-from fastigapw.basis.box import BoxPatch
-from fastigapw.basis.quadrature import GaussRule
-from fastigapw.basis.splines import Splines
-from fastigapw.basis.tensor import TensorFourier, outer
-from fastigapw.operators.box_operator import BoxOperator
-from fastigapw.operators.singular import coulomb_weights
+from fastigapw.bases.box.axis import SplineAxis
+from fastigapw.bases.box.operator import BoxOperator
+from fastigapw.bases.box.patch import BoxPatch
+from fastigapw.bases.box.singular import coulomb_weights
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.numerics.splines import Splines
+from fastigapw.numerics.tensor import TensorFourier, outer
 
 
 def random_axis(random):
@@ -79,7 +79,7 @@ def test_trace_constant_of_polynomials_has_its_closed_form():
 
 @pytest.mark.parametrize("skew", [0.0, 0.3])
 def test_tensor_contraction_equals_the_plain_sum_and_its_adjoint(skew, monkeypatch):
-    monkeypatch.setattr("fastigapw.basis.tensor._CHUNK_ENTRIES", 100)
+    monkeypatch.setattr("fastigapw.numerics.tensor._CHUNK_ENTRIES", 100)
     random = np.random.default_rng(1)
     vectors = random.permutation(np.indices((4, 3, 5)).reshape(3, -1).T) @ (np.eye(3) + skew * random.random((3, 3)))
     coordinates = [random.normal(size=n) for n in (3, 4, 2)]

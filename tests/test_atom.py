@@ -4,10 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fastigapw.basis.quadrature import GaussRule
-from fastigapw.scf.atom import solve_atom
-from fastigapw.scf.functionals import FUNCTIONALS
-from fastigapw.scf.shells import configuration
+from fastigapw.atoms.atom import solve_atom
+from fastigapw.atoms.shells import configuration
+from fastigapw.functionals import FUNCTIONALS
+from fastigapw.numerics.quadrature import GaussRule
 
 EXPECTED = json.loads((Path(__file__).parent / "data" / "expected.json").read_text())
 CHARGES = {"H": 1, "He": 2, "Li": 3, "Be": 4, "Ne": 10, "Mg": 12, "Ar": 18}

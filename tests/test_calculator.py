@@ -15,6 +15,7 @@ from reference_cases import CASES, case, run
 
 import fastigapw
 from fastigapw.calculator import IGAPW
+from fastigapw.result import run_of
 
 GAMMA_CENTRED = {"size": (2, 2, 2), "gamma": True}
 
@@ -245,7 +246,7 @@ def test_gamma_by_default_passes_no_grid_and_gamma_by_choice_does():
         with warnings.catch_warnings():
             warnings.simplefilter("error" if grid else "ignore", fastigapw.InputWarning)
             energies.append(atoms.get_potential_energy())
-        assert atoms.calc.result._job.kpoints.grid == grid
+        assert run_of(atoms.calc.result).job.kpoints.grid == grid
         assert atoms.calc.parameters["kpts"] == IGAPW.default_parameters["kpts"] == (1, 1, 1)
         assert atoms.calc.get_bz_k_points().tolist() == [[0, 0, 0]]
     assert np.ptp(energies) < 1e-3

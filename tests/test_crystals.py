@@ -5,8 +5,8 @@ import pytest
 from reference_cases import BCC, CASES, ELEMENT_CRYSTALS, EXPECTED, FCC, case, crystal, free_atom, run, supercell
 from scipy.spatial.transform import Rotation
 
-from fastigapw.basis.harmonics import angular_rule
-from fastigapw.basis.quadrature import GaussRule
+from fastigapw.numerics.harmonics import angular_rule
+from fastigapw.numerics.quadrature import GaussRule
 
 CRYSTALS = (
     "helium-sc",

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fastigapw.scf.functionals import FUNCTIONALS, evaluate_functional, needs_gradient
+from fastigapw.functionals import FUNCTIONALS, evaluate_functional, needs_gradient
 
 DENSITY = np.geomspace(1e-8, 1e6, 200)
 GRADIENT = DENSITY ** (4 / 3) * 10 ** np.random.default_rng(0).uniform(-1, 2, 200)

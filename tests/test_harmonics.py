@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import sph_harm_y, spherical_jn
 
-from fastigapw.basis.harmonics import (
+from fastigapw.numerics.harmonics import (
     angular_rule,
     degrees,
     harmonic_gradients,

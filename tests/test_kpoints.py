@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from fastigapw.model.cell import Cell, index_box
-from fastigapw.model.kpoints import choose_kpoints
+from fastigapw.model.kpoints import KPointSettings, choose_kpoints
 from fastigapw.model.model import Model
 from fastigapw.model.symmetry import find_symmetry
-from fastigapw.settings import KPointSettings
 
 FCC = 3.37 * (1 - np.eye(3))
 

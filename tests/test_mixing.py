@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fastigapw.scf.mixing import Mixer
+from fastigapw.numerics.mixing import Mixer
 
 
 def test_depth_zero_is_linear_mixing():

@@ -7,7 +7,6 @@ from reference_cases import CASES, box, case, discretise, levels, run, system
 from scipy.special import mathieu_a, mathieu_b
 
 import fastigapw
-from fastigapw.operators.periodic_splines import space_at
 
 SKEW_2D = [[4.0, 0.3], [1.1, 3.6]]
 SKEW_3D = [[4.0, 0.3, -0.2], [1.1, 3.6, 0.4], [-0.5, 0.7, 4.2]]
@@ -33,10 +32,10 @@ def test_matrix_free_operators_equal_the_assembled_ones(name, kpoint, monkeypatc
     assert np.isrealobj(hamiltonian) == (kpoint[0] != 0.21)
     assert np.abs(hamiltonian - hamiltonian.conj().T).max() < 1e-13 * np.abs(hamiltonian).max()
 
-    monkeypatch.setattr("fastigapw.operators.wave_block.dense_limit", lambda *_: 0)
-    monkeypatch.setattr("fastigapw.operators.box_operator._DENSE_COUPLING_ENTRIES", {True: 0, False: 0})
+    monkeypatch.setattr("fastigapw.hybrid.wave_block.dense_limit", lambda *_: 0)
+    monkeypatch.setattr("fastigapw.bases.box.operator._DENSE_COUPLING_ENTRIES", {True: 0, False: 0})
     form = discretise(source)
-    space = space_at(form, np.array(kpoint[:dimension]) @ form.basis.model.cell.reciprocal)
+    space = form.space_at(np.array(kpoint[:dimension]) @ form.basis.model.cell.reciprocal)
     operator = space.hamiltonian(form.external_potential)
     random = np.random.default_rng(0).normal(size=(2, space.size, 3))
     states = random[0] if space.dtype == float else random[0] + 1j * random[1]

@@ -92,7 +92,7 @@ def test_the_expected_memory_is_within_a_factor_of_three_of_the_peak(source):
     ids=["waves", "splines", "k-points", "atoms"],
 )
 def test_a_job_too_large_for_memory_is_refused_with_the_estimate(source, monkeypatch):
-    monkeypatch.setattr("fastigapw.planning.available_bytes", lambda: 16e9)
+    monkeypatch.setattr("fastigapw.accuracy.planning.available_bytes", lambda: 16e9)
     with pytest.raises(fastigapw.InputError, match=r"^memory: this job needs (about|over) .* GB.*; lower "):
         run(source)
 
@@ -208,8 +208,8 @@ def test_one_rank_in_a_slurm_allocation_runs_alone(two_ranks):
 SPY = """
 import json, pickle, sys
 from mpi4py import MPI
-import fastigapw, fastigapw.mpi
-fastigapw.mpi._PIECE_BYTES = 1000
+import fastigapw, fastigapw.runtime.mpi
+fastigapw.runtime.mpi._PIECE_BYTES = 1000
 world, sizes = MPI.COMM_WORLD, {"allgather": [], "Ssend": [], "Irecv": []}
 class Spy:
     def __getattr__(self, name):

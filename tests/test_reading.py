@@ -16,9 +16,9 @@ import fastigapw
 from fastigapw.calculator import IGAPW
 from fastigapw.cli import main
 from fastigapw.io.input import load_job
+from fastigapw.io.reading import read_job
 from fastigapw.io.structure import structure_tables
 from fastigapw.model.symmetry import find_symmetry
-from fastigapw.reading import read_job
 
 pytestmark = pytest.mark.filterwarnings("ignore:atoms|model.electrons:fastigapw.InputWarning")
 
@@ -41,7 +41,7 @@ CRYSTALS = {
 
 @pytest.fixture(autouse=True)
 def any_size_fits(monkeypatch):
-    monkeypatch.setattr("fastigapw.planning.available_bytes", lambda: 1e15)
+    monkeypatch.setattr("fastigapw.accuracy.planning.available_bytes", lambda: 1e15)
 
 
 def source_of(atoms, **tables):

@@ -16,13 +16,14 @@ from reference_cases import box, case, run
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastigapw
-from fastigapw import memory, parallel, planning
-from fastigapw.basis.choice import choose_basis
+from fastigapw.accuracy import planning
+from fastigapw.accuracy.choice import choose_basis
+from fastigapw.accuracy.refinement import solve_to_tolerance
+from fastigapw.bases.kind import Discretiser
 from fastigapw.cli import main
 from fastigapw.io.input import load_job
-from fastigapw.mpi import Ranks, launched_rank, launched_world
-from fastigapw.operators.discretisation import Discretiser
-from fastigapw.refinement import solve_to_tolerance
+from fastigapw.runtime import memory, parallel
+from fastigapw.runtime.mpi import Ranks, launched_rank, launched_world
 from fastigapw.scf.solution import Problem
 
 ROOT = Path(__file__).parents[1]
@@ -79,7 +80,7 @@ def test_a_refined_basis_must_fit_in_one_ranks_share_of_memory(monkeypatch):
     coarse = planning.Plan(choose_basis(job.model, job.basis, job.solver.states, aim), aim, 0, False)
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
     monkeypatch.setattr(planning, "available_bytes", lambda: 1.5e9)
-    monkeypatch.setattr("fastigapw.refinement.needed_bytes", lambda *_: 1e9)
+    monkeypatch.setattr("fastigapw.accuracy.refinement.needed_bytes", lambda *_: 1e9)
 
     def failure(ranks):
         problem = Problem(job, planning.kpoints_of(job), Discretiser(job.model), parallel.Team(ranks=ranks))

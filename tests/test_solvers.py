@@ -9,7 +9,7 @@ import scipy.linalg
 from reference_cases import EXPECTED, FCC, box, case, crystal, discretise, levels, run
 
 import fastigapw
-from fastigapw.operators.periodic_splines import space_at
+from fastigapw.result import run_of
 from fastigapw.solvers.eigenpairs import Target
 from fastigapw.solvers.lobpcg import lobpcg
 from fastigapw.solvers.primme_solver import primme_eigenpairs
@@ -63,7 +63,7 @@ def test_the_residual_bound_is_the_true_residual():
     source = case("bloch-pair", basis=box(6, 2, 6, 0.3), solver={"tolerance": 1e-7})
     result = run(source)
     hamiltonian, mass = fastigapw.matrices(source).dense()
-    states = result._solution.states[0][1][:, :4]
+    states = run_of(result).solution.states[0][1][:, :4]
     assert np.linalg.norm(hamiltonian @ states - mass @ states * result.eigenvalues[0, 0], axis=0).max() <= 1e-7
     assert np.abs(states.conj().T @ mass @ states - np.eye(4)).max() < 1e-10
 
@@ -95,7 +95,7 @@ def test_schur_takes_at_most_15_steps_on_example_4(cutoff, elements, degree):
 
 
 def test_the_low_rank_form_is_close_to_the_exact_schur_complement():
-    space = space_at(discretise(case("example2", basis=box(16, 2, 8, 0.25))), np.array([0.1, 0.3]))
+    space = discretise(case("example2", basis=box(16, 2, 8, 0.25))).space_at(np.array([0.1, 0.3]))
     inverse = low_rank_inverse(space, 1.0)
     spectrum = scipy.linalg.eigvals(inverse(dense_complement(space, 1.0))).real
     assert inverse.vectors.shape[1] < space.wave_count / 5

@@ -3,9 +3,9 @@ import pytest
 from numpy.polynomial import Polynomial
 from scipy.interpolate import BSpline
 
-from fastigapw.basis.quadrature import GaussRule
-from fastigapw.basis.splines import Splines
 from fastigapw.model.cell import Cell, index_box
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.numerics.splines import Splines
 
 BREAKS = np.array([-1, -0.7, 0, 0.01, 0.4, 2])
 

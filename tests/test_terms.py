@@ -5,11 +5,11 @@ import pytest
 from reference_cases import box, case, discretise, run, system
 from scipy.special import erf
 
-from fastigapw.basis.harmonics import real_harmonics
-from fastigapw.basis.modes import Modes
+from fastigapw.hybrid.modes import Modes
 from fastigapw.model.ion_energy import ion_ion_energy
+from fastigapw.numerics.harmonics import real_harmonics
+from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.guess import starting_density
-from fastigapw.scf.terms import energy_terms
 
 LATTICE = [[5.0, 0.3, 0.0], [0.8, 4.6, 0.2], [0.0, -0.5, 5.2]]
 NUCLEI = [(2.0, (0.1, 0.2, -0.1)), (1.0, (2.2, 1.9, 2.0))]
@@ -66,7 +66,7 @@ def test_hartree_energy_of_slater_charges_with_a_quadrupole():
     edge, zeta, beta = 6.0, 14.0, 9.0
     keys = {**SPHERES, "half_width": 2.5, "layers": 14, "grading": 0.75, "precision": 1e-10}
     form = discretise(system(edge * np.eye(3), [(1.0, (0, 0, 0))], "hartree", model={"electrons": 2}, basis=keys))
-    fields, sphere, term = form.basis.fields, form.basis.spheres[0], energy_terms(form)["hartree"]
+    fields, sphere, term = form.basis.fields, form.spheres[0], energy_terms(form)["hartree"]
     radii, cell = sphere.radial.radii, form.basis.model.cell
     cusp = fields.join(
         np.zeros(fields.modes.size), [sphere.radial_field(lambda r: zeta**3 / np.pi * np.exp(-2 * zeta * r), None)]
@@ -92,9 +92,7 @@ def test_the_nuclei_have_ewalds_potential_and_energy():
     potential, energy = form.pseudo_charges.nuclear(model.charges)
     assert energy == pytest.approx(ion_ion_energy(model.cell, model.charges, model.positions), abs=1e-7)
     points = np.random.default_rng(0).uniform(-3, 3, (300, 3))
-    assert (
-        np.abs(form.basis.fields.evaluate(potential, points) - form.maker.external.ewald.evaluate(points)).max() < 1e-4
-    )
+    assert np.abs(form.basis.fields.evaluate(potential, points) - form.maker.ewald.evaluate(points)).max() < 1e-4
 
 
 @pytest.mark.parametrize("name", ["helium-sc", "lih-pbe", "example3"])

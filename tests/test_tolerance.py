@@ -123,8 +123,7 @@ def test_a_tolerance_below_rounding_gives_the_best_result_and_its_estimate():
 
 
 def test_a_tolerance_beyond_memory_gives_the_best_result_and_its_estimate(monkeypatch):
-    for module in ("planning", "refinement"):
-        monkeypatch.setattr(f"fastigapw.{module}.available_bytes", lambda: 1e8)
+    monkeypatch.setattr("fastigapw.accuracy.planning.available_bytes", lambda: 1e8)
     with pytest.raises(fastigapw.ConvergenceError, match="would not fit in memory") as caught:
         run(case("example1", basis={"method": "pw", "tolerance": 1e-7}))
     assert 1e-7 < model_error("example1", caught.value.result) <= caught.value.result.error_estimate

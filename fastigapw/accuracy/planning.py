@@ -1,19 +1,19 @@
 """What a run will do, settled before any work: its k-points, its first basis, and whether that fits in memory."""
 
-from __future__ import annotations
-
 import math
 import os
 from dataclasses import dataclass
 
 import numpy as np
 
-from fastigapw.basis.choice import Aim, choose_basis, is_fixed, patch_shape
-from fastigapw.basis.enrichment import richer_patches, richer_waves
+from fastigapw.accuracy.choice import choose_basis, is_fixed
+from fastigapw.accuracy.footprint import expected_bytes
+from fastigapw.bases.kind import kind_of
+from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.errors import InputError
-from fastigapw.memory import available_bytes, expected_bytes
 from fastigapw.model.kpoints import KPoints, choose_kpoints
 from fastigapw.model.symmetry import find_symmetry
+from fastigapw.runtime.memory import available_bytes
 from fastigapw.scf.spectrum import first_state_count
 from fastigapw.settings import BasisSettings, Job
 
@@ -21,33 +21,33 @@ _COARSEST = 0.1
 _LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
 _SURELY_FITS = 6e7  # bytes
 _MOST_ROTATIONS = 48
+_EARLIER_SHARE = 0.25  # of the poorer solves' memory, that the estimate keeps
+_FINEST, _LIGHT_CHARGE = {2: 5e-10, 3: 1e-9}, 4.0  # by dimension; beyond that charge it grows as the levels do
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The first basis. `is_cut` says that memory made it coarser than the tolerance asks."""
 
-    settings: BasisSettings
+    recipe: Recipe
     aim: Aim
     expected_bytes: float
     is_cut: bool
 
 
-def needed_bytes(job: Job, settings: BasisSettings, kpoints: int, threads: int) -> float:
-    """The peak of a solve, and of the estimate if there is one, which keeps a part of the earlier solutions."""
-    bases = [settings]
+def needed_bytes(job: Job, recipe: Recipe, kpoints: int, threads: int) -> float:
+    """The peak of a solve, and of the estimate if there is one."""
+    bases = {recipe}
     if job.basis.estimate or not is_fixed(job.model, job.basis):
-        bases.append(richer_waves(job.model, settings))
-        bases.append(richer_patches(bases[-1]))
-    sizes = sorted(expected_bytes(job.model, basis, first_state_count(job), kpoints, threads) for basis in set(bases))
-    return sizes[-1] + 0.25 * sum(sizes[:-1])
+        bases |= {recipe.richer_waves(job.model.cell), recipe.richer_waves(job.model.cell).richer_patches()}
+    sizes = sorted(expected_bytes(job.model, basis, first_state_count(job), kpoints, threads) for basis in bases)
+    return sizes[-1] + _EARLIER_SHARE * sum(sizes[:-1])
 
 
 def finest_tolerance(job: Job) -> float:
     """No basis is chosen for less, as rounding takes over."""
-    return (5e-10 if job.model.cell.dimension == 2 else 1e-9) * max(
-        1.0, float(job.model.charges.max(initial=0)) / 4
-    ) ** 2
+    heaviness = max(1.0, float(job.model.charges.max(initial=0)) / _LIGHT_CHARGE)
+    return _FINEST[job.model.cell.dimension] * heaviness**2
 
 
 def fits(needed: float, ranks: int) -> bool:
@@ -76,13 +76,13 @@ def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
     if not fits(least := _LEAST_BYTES * states * len(model.charges), ranks):
         raise _too_large(job, f"over {least / 1e9:.3g}", ranks)
     tolerance = asked = min(max(job.basis.tolerance, finest_tolerance(job)), _COARSEST)
-    loosest = BasisSettings.tolerance if job.basis.method == "iga-pw" else _COARSEST
+    loosest = BasisSettings.tolerance if kind_of(model, job.basis).is_exponential else _COARSEST
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)
-        settings = choose_basis(model, job.basis, states, aim)
-        needed = needed_bytes(job, settings, kpoints, threads)
+        recipe = choose_basis(model, job.basis, states, aim)
+        needed = needed_bytes(job, recipe, kpoints, threads)
         if fits(needed, ranks):
-            return Plan(settings, aim, needed, tolerance > asked)
+            return Plan(recipe, aim, needed, tolerance > asked)
         if is_fixed(model, job.basis) or tolerance >= loosest:
             raise _too_large(job, f"about {needed / 1e9:.3g}", ranks)
         tolerance = min(2 * tolerance, loosest)
@@ -98,19 +98,9 @@ def _too_large(job: Job, gigabytes: str, ranks: int) -> InputError:
 
 
 def kpoints_of(job: Job) -> KPoints:
-    """The crystal's rotations are used only where the whole discretisation has them: equal spheres on equal atoms."""
-    model, basis = job.model, job.basis
-    is_symmetric = (
-        job.kpoints.symmetry
-        and job.kpoints.points is None
-        and model.has_electrons
-        and (basis.method == "pw" or (basis.method == "iga-pw" and patch_shape(model, basis) == "sphere"))
-        and all(
-            len(set(zip(model.charges, sizes, strict=True))) == len(set(model.charges))
-            for sizes in (basis.half_width, basis.layers)
-            if sizes is not None
-        )
-    )
+    """The crystal's rotations are used only where the whole discretisation has them."""
+    model, is_wanted = job.model, job.kpoints.symmetry and job.kpoints.points is None
+    is_symmetric = is_wanted and model.has_electrons and kind_of(model, job.basis).keeps_symmetry(model, job.basis)
     symmetry = find_symmetry(model) if is_symmetric else None
     if symmetry is not None and model.truncation is not None:
         # The truncated sum keeps |n| ≤ shells, so it has only the rotations that permute the lattice vectors.

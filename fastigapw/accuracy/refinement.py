@@ -1,22 +1,24 @@
 """Solve, estimate, and refine from the last solution until the estimate meets the tolerance."""
 
-from __future__ import annotations
-
 import logging
 import math
 from dataclasses import dataclass, replace
 
-from fastigapw.basis.choice import Aim, choose_basis, is_fixed
-from fastigapw.estimate import Estimate, estimate_error
-from fastigapw.memory import available_bytes
-from fastigapw.planning import Plan, finest_tolerance, fits, needed_bytes
+from fastigapw.accuracy.choice import choose_basis, is_fixed
+from fastigapw.accuracy.estimate import Estimate, estimate_error
+from fastigapw.accuracy.planning import Plan, finest_tolerance, fits, needed_bytes
+from fastigapw.bases.recipe import Aim, Recipe
+from fastigapw.runtime.memory import available_bytes
 from fastigapw.scf.loop import Observer, solve
 from fastigapw.scf.solution import Problem, Solution, Start
-from fastigapw.settings import BasisSettings, Job
+from fastigapw.settings import Job
 
 _log = logging.getLogger("fastigapw")
 _MOST_ROUNDS = 8
 _LEAST_GAIN = 0.6  # the factor by which two more rounds must lower the estimate
+_BUDGET = 0.9  # of the tolerance, for the waves and the patches; the solvers have the rest
+_OVERSHOOT, _LARGEST_STEP = 0.6, 1e-4  # factors on an aim: a further round costs more than a basis that is too fine
+_MOST_HALVINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +35,16 @@ class Outcome:
 def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observer: Observer | None) -> Outcome:
     job = problem.job
     fixed, tolerance = is_fixed(job.model, job.basis), job.basis.tolerance
-    settings, aim = plan.settings, plan.aim
+    recipe, aim = plan.recipe, plan.aim
     if plan.is_cut:
         _log.info("The basis for this tolerance would not fit in memory, so a coarser one is used")
     outcomes: list[Outcome] = []
     history: list[dict[str, float]] = []
     steps = 0
     for _ in range(_MOST_ROUNDS):
-        keys = {key: getattr(settings, key) for key in ("method", "patch", "cutoff", "degree", "lmax")}
+        keys = {key: getattr(recipe.as_given(), key) for key in ("method", "patch", "cutoff", "degree", "lmax")}
         _log.info("Basis: %s", ", ".join(f"{key} {value}" for key, value in keys.items() if value is not None))
-        solution = solve(problem, settings, start, observer)
+        solution = solve(problem, recipe, start, observer)
         history, steps = history + solution.history, max(steps, solution.eigensolver_steps)
         if solution.failure or (fixed and not job.basis.estimate):
             return Outcome(solution, None, history, steps, solution.failure)
@@ -63,7 +65,7 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
             break
         if plan.is_cut:
             return _missed(outcomes, tolerance, _lack_of_memory())
-        settings, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate))
+        recipe, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate))
         if obstacle:
             return _missed(outcomes, tolerance, obstacle)
         solution.release()
@@ -94,27 +96,29 @@ def _obstacle(job: Job) -> str:
     return "refining no longer helps, so it is out of reach"
 
 
-def _refine(problem: Problem, last: Solution, aim: Aim, estimate: Estimate) -> tuple[BasisSettings, Aim, str | None]:
+def _refine(problem: Problem, last: Solution, aim: Aim, estimate: Estimate) -> tuple[Recipe, Aim, str | None]:
     """Tighten the aim of the larger part, and of the other if it is also above its share, until the basis changes."""
-    job, old = problem.job, last.basis.settings
+    job, old = problem.job, last.recipe
     tolerance = max(job.basis.tolerance, finest_tolerance(job))
     if estimate.total <= tolerance:
         return old, aim, _obstacle(job)
-    waves_given = job.basis.cutoff is not None and job.basis.method != "iga"
+    waves_given = job.basis.cutoff is not None
     if waves_given and estimate.plane_waves >= tolerance:
         return old, aim, f"the plane waves of basis.cutoff = {job.basis.cutoff:g} alone give {estimate.plane_waves:.1e}"
-    for_waves = max(0.45 * tolerance, 0.9 * (tolerance - estimate.patches))
-    for_patches = 0.9 * (tolerance - (estimate.plane_waves if waves_given else min(estimate.plane_waves, for_waves)))
+    for_waves = _BUDGET * max(tolerance / 2, tolerance - estimate.patches)
+    for_patches = _BUDGET * (
+        tolerance - (estimate.plane_waves if waves_given else min(estimate.plane_waves, for_waves))
+    )
     factors = [
-        max(0.6 * share / part, 1e-4) if part > share else 1.0
+        max(_OVERSHOOT * share / part, _LARGEST_STEP) if part > share else 1.0
         for part, share in ((estimate.plane_waves, for_waves), (estimate.patches, for_patches))
     ]
     kpoints, states = len(last.states), last.eigenvalues.shape[1]
-    for _ in range(12):
+    for _ in range(_MOST_HALVINGS):
         aim = replace(aim, waves=aim.waves * factors[0], patches=aim.patches * factors[1])
-        settings = choose_basis(job.model, job.basis, states, aim)
-        if settings != old:
-            needed = needed_bytes(job, settings, kpoints, problem.team.threads)
-            return settings, aim, None if fits(needed, problem.team.ranks.size) else _lack_of_memory()
+        recipe = choose_basis(job.model, job.basis, states, aim)
+        if recipe != old:
+            needed = needed_bytes(job, recipe, kpoints, problem.team.threads)
+            return recipe, aim, None if fits(needed, problem.team.ranks.size) else _lack_of_memory()
         factors = [0.5 if factor < 1 else 1.0 for factor in factors]
     return old, aim, _obstacle(job)

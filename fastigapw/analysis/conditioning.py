@@ -1,23 +1,17 @@
 """The condition number of H under a preconditioner P: max|μ| / min|μ| over H x = μ P x."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fastigapw.arrays import Array
 from fastigapw.errors import InputError
+from fastigapw.hybrid.space import Hamiltonian
 from fastigapw.io.schema import KEYS
-from fastigapw.operators.space import Hamiltonian
+from fastigapw.result import Result, run_of
+from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.solution import Solution
-from fastigapw.scf.terms import energy_terms
 from fastigapw.solvers.eigenpairs import Target
 from fastigapw.solvers.lobpcg import lobpcg
 from fastigapw.solvers.preconditioners import BlockPreconditioner, make_preconditioner
-
-if TYPE_CHECKING:
-    from fastigapw.result import Result
 
 _SMALL, _DENSE = 600, 6000  # unknowns: always dense up to the first, and up to the second if H is indefinite
 
@@ -27,7 +21,7 @@ def hamiltonian_of(solution: Solution, kpoint: int = 0) -> Hamiltonian:
     form = solution.discretisation
     load = form.external_load
     if solution.density is not None:
-        load = load + sum(term(solution.density)[1] for term in energy_terms(form).values())
+        load = np.sum([term(solution.density)[1] for term in energy_terms(form).values()], axis=0)
     return solution.states[kpoint][0].hamiltonian(form.potential(load))
 
 
@@ -36,9 +30,9 @@ def condition_number(result: Result, preconditioner: str = "none", kpoint: int =
     from scipy.sparse.linalg import LinearOperator, eigs
 
     name = KEYS["solver"]["preconditioner"].read(preconditioner, "preconditioner")
-    if kpoint not in result._solution.states:
+    if kpoint not in run_of(result).solution.states:
         raise InputError(f"kpoint: the result holds no states of k-point {kpoint}")
-    hamiltonian = hamiltonian_of(result._solution, kpoint)
+    hamiltonian = hamiltonian_of(run_of(result).solution, kpoint)
     precondition, size, dtype = make_preconditioner(name, hamiltonian), hamiltonian.space.size, hamiltonian.space.dtype
 
     def preconditioned(block: Array) -> Array:

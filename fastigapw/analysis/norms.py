@@ -4,21 +4,16 @@ Over the cell, the plane-wave series are compared by Parseval's identity. In the
 share for that of the true functions.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastigapw.analysis.regions import Region, interface_regions, patch_regions
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.box import BoxPatch
+from fastigapw.bases.kind import Discretisation
+from fastigapw.bases.regions import Region
 from fastigapw.errors import InputError
-from fastigapw.operators.space import HybridSpace, Space
-from fastigapw.operators.sphere_operator import RadialOperator
-
-if TYPE_CHECKING:
-    from fastigapw.result import Result
+from fastigapw.hybrid.space import HybridSpace, Space
+from fastigapw.result import Result, run_of
 
 
 class StateErrors(NamedTuple):
@@ -35,12 +30,13 @@ def state_errors(result: Result, reference: Result, kpoint: int = 0, degeneracy:
     σ times the squared jump, on the interface and with the σ of `result`.
     """
     _check(result, reference, kpoint)
-    (space, states), (other, theirs) = (each._solution.states[kpoint] for each in (result, reference))
+    (space, states), (other, theirs) = (run_of(each).solution.states[kpoint] for each in (result, reference))
     levels = reference.eigenvalues[0, kpoint]
     count = min(len(levels), result.eigenvalues.shape[2])
     states, theirs = np.ascontiguousarray(states[:, :count]), np.ascontiguousarray(theirs[:, : len(levels)])
     bases = (space.basis, other.basis)
-    regions = patch_regions(bases)
+    forms = [run_of(each).solution.discretisation for each in (result, reference)]
+    regions = _holding_both(forms).patch_regions(bases)
 
     mine, others, vectors = _common_series(space, states, other, theirs)
     overlaps = others.conj().T @ mine
@@ -68,23 +64,36 @@ def state_errors(result: Result, reference: Result, kpoint: int = 0, degeneracy:
 
     l2 = series.sum(axis=0) + in_patches(None)
     dg = l2 + (vectors**2).sum(axis=1) @ series + sum(map(in_patches, range(vectors.shape[1])))
-    for number, patch in enumerate(space.basis.patches if isinstance(space, HybridSpace) else ()):
-        if isinstance(patch, BoxPatch):
-            penalty = space.discretisation.penalty(patch)
-        else:
-            penalty = RadialOperator(patch.radial).penalties[0]
-        for inner, outer in interface_regions(bases, number):
-            dg += penalty * inner.weights @ np.abs(difference(inner, None) - difference(outer, None)) ** 2
+    for number, operator in enumerate(forms[0].patch_operators):
+        for inner, outer in forms[0].interface_regions(bases, number):
+            dg += operator.penalty * inner.weights @ np.abs(difference(inner, None) - difference(outer, None)) ** 2
     return StateErrors(np.sqrt(np.maximum(l2, 0)), np.sqrt(np.maximum(dg, 0)))
 
 
+def _holding_both(forms: list[Discretisation]) -> Discretisation:
+    """The one whose patches hold those of the other. A patch with no interface fills the cell."""
+    patched = [form for form in forms if form.basis.patches]
+    if len({type(form.basis.patches[0]) for form in patched}) > 1:
+        raise InputError("reference: norms between two kinds of patch are not offered; set basis.patch alike")
+    whole = [form for form in patched if not form.basis.widths]
+    if whole or len(patched) < 2:
+        return [*whole, *patched, *forms][0]
+    mine, theirs = ([patch.centre.tolist() for patch in form.basis.patches] for form in forms)
+    if mine != theirs:
+        raise InputError("reference: the patches of both bases must have the same centres")
+    larger = max(forms, key=lambda form: form.basis.widths)
+    if any((np.array(form.basis.widths) > larger.basis.widths).any() for form in forms):
+        raise InputError("reference: the patches of one basis must hold those of the other")
+    return larger
+
+
 def _check(result: Result, reference: Result, kpoint: int) -> None:
-    mine, theirs = (each._job.model for each in (result, reference))
+    mine, theirs = (run_of(each).model for each in (result, reference))
     if not (
         np.array_equal(mine.cell.lattice, theirs.cell.lattice) and np.array_equal(mine.positions, theirs.positions)
     ):
         raise InputError("reference: must have the same cell and nuclei")
-    if any(kpoint not in each._solution.states for each in (result, reference)):
+    if any(kpoint not in run_of(each).solution.states for each in (result, reference)):
         raise InputError(f"kpoint: both results must hold the states of k-point {kpoint}")
     if not np.allclose(result.kpoints[kpoint], reference.kpoints[kpoint], 0, 1e-12):
         raise InputError(f"kpoint: number {kpoint} is not the same point in both results")

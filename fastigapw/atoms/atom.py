@@ -5,8 +5,6 @@ the nucleus, and ρ = Σ f u² / 4πr². The Hartree potential solves -(rV_H)'' 
 A gradient functional acts in weak form, as ∫ (∂e/∂ρ) δρ + 2 (∂e/∂σ) ρ' δρ', so ρ'' is never needed.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.quadrature import GaussRule
-from fastigapw.basis.splines import Splines
-from fastigapw.scf.functionals import evaluate_functional
-from fastigapw.scf.mixing import Mixer
-from fastigapw.scf.shells import configuration
+from fastigapw.atoms.shells import configuration
+from fastigapw.functionals import evaluate_functional
+from fastigapw.numerics.mixing import Mixer
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.numerics.splines import Splines
 
 _DEGREE = 6
 _WALL = 36.0  # bohr; the orbitals vanish here

@@ -1,7 +1,5 @@
 """Ground-state configurations of neutral atoms: shells fill in order of n + l, then n, with known exceptions."""
 
-from __future__ import annotations
-
 import itertools
 import math
 

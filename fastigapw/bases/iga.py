@@ -1,35 +1,115 @@
 """The IGA baseline: uniform splines on the whole of a rectangular cell, with no waves and no interface.
 
 The cell is one box of unclamped splines. A fold matrix for each axis identifies those a period apart, with the
-Bloch phase between them.
+Bloch phase between them. `python -m perf.refit baselines` fits the numbers of its error again.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.tensor import along_axes
-from fastigapw.operators.box_operator import FastDiagonalisation, diagonalise
-from fastigapw.operators.discretisation import Discretisation, Potential
-from fastigapw.operators.space import HybridSpace, Matrices, Space
+from fastigapw.bases.box.axis import SplineAxis
+from fastigapw.bases.box.operator import BoxOperator, FastDiagonalisation, diagonalise
+from fastigapw.bases.box.patch import BoxPatch
+from fastigapw.bases.box.poisson import GalerkinPoisson
+from fastigapw.bases.box.recipe import tensor_sizes
+from fastigapw.bases.box.regions import box_region
+from fastigapw.bases.box.singular import coulomb_weights
+from fastigapw.bases.kind import Discretisation, Discretiser, Kind
+from fastigapw.bases.layout import filled_radius
+from fastigapw.bases.recipe import Demand, Recipe, Sizes
+from fastigapw.bases.regions import Region
+from fastigapw.errors import InputError
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.form import Potential
+from fastigapw.hybrid.space import Matrices, Space
+from fastigapw.model.cell import Cell
+from fastigapw.model.model import Model
+from fastigapw.numerics.splines import Splines
+from fastigapw.numerics.tensor import along_axes
+from fastigapw.settings import BasisSettings
+from fastigapw.solvers.preconditioners import KineticInverse
+
+_CUSP_ERROR = 0.4  # the error is this times Z^(d+2) h^d
+_SMOOTH_ERROR = 0.01  # for a wave k, this times (k·h)^2p
+_DEGREE, _ELEMENT_STEP = 2, 4  # counts in steps of four put breaks on nuclei at quarters of the cell
 
 
-def space_at(discretisation: Discretisation, kpoint: Reals) -> Space:
-    kind = PeriodicSplineSpace if discretisation.basis.settings.method == "iga" else HybridSpace
-    return kind(discretisation, kpoint)
+@dataclass(frozen=True)
+class SplineRecipe(Recipe):
+    kind = "iga"
+    degree: int
+    elements: tuple[int, ...]
+
+    def as_given(self) -> BasisSettings:
+        return BasisSettings(method=self.kind, **asdict(self))
+
+    def splines(self, cell: Cell) -> list[Splines]:
+        edges, degree = zip(np.abs(cell.lattice.diagonal()), self.elements, strict=True), self.degree
+        return [Splines(edge * (np.arange(-degree, count + degree + 1) / count - 0.5), degree) for edge, count in edges]
+
+    def sizes(self, cell: Cell) -> Sizes:
+        return tensor_sizes([self.splines(cell)])
+
+    def richer_patches(self) -> Self:
+        return replace(self, elements=tuple(2 * count for count in self.elements))
+
+
+def choose(model: Model, given: BasisSettings, demand: Demand) -> SplineRecipe:
+    if not model.cell.is_rectangular:
+        raise InputError("basis.method: the iga baseline needs a rectangular cell along the axes; use iga-pw or pw")
+    dimension, degree, error = model.cell.dimension, given.degree or _DEGREE, demand.aim.patches
+    cusp = (_CUSP_ERROR * float((model.charges ** (dimension + 2)).sum()) / error) ** (1 / dimension)
+    smooth = filled_radius(model, demand.states + 1) * (_SMOOTH_ERROR / error) ** (0.5 / degree)
+    steps = np.ceil(max(cusp, smooth) * np.abs(model.cell.lattice.diagonal()) / _ELEMENT_STEP + 1)
+    return SplineRecipe(demand.aim.precision, degree, given.elements or tuple(_ELEMENT_STEP * int(n) for n in steps))
+
+
+class SplineDiscretisation(Discretisation):
+    flux = 0.0
+
+    def __init__(self, recipe: SplineRecipe, maker: Discretiser) -> None:
+        model, cell = maker.model, maker.model.cell
+        centre = cell.wrap(model.positions[0]) if len(model.positions) else np.zeros(cell.dimension)
+        self.box = BoxPatch(centre, tuple(map(SplineAxis, recipe.splines(cell))))
+        basis = Basis(model, recipe.precision, 0.0, [self.box], cell.wrap(model.positions - centre))
+        super().__init__(recipe, maker, basis, [BoxOperator(self.box, self.flux, 0.0)])
+
+    def space_at(self, kpoint: Reals) -> PeriodicSplineSpace:
+        return PeriodicSplineSpace(self, kpoint)
+
+    def check(self, space: Space) -> None:
+        """It needs no waves."""
+
+    def poisson(self, at_gamma: KineticInverse | None) -> GalerkinPoisson:
+        return GalerkinPoisson(at_gamma or KineticInverse(self.space_at(np.zeros(3))))
+
+    def _external_load(self) -> Reals:
+        box, ewald = self.box, self.maker.ewald
+        load = box.field_weights * box.sampler(ewald.modes).field(ewald.series)
+        for offset, charge, _ in zip(*ewald.sources(box.centre, box.half_widths), strict=True):
+            load -= charge * coulomb_weights([axis.rule for axis in box.axes], offset, ewald.alpha)
+        return self.basis.fields.join(np.zeros(1), [load])
+
+    def _level(self, load: Reals) -> float:
+        return float(self.basis.fields.split(load)[1][0].sum() / self.basis.model.cell.volume)
+
+    def patch_regions(self, bases: Sequence[Basis]) -> list[Region]:
+        return [box_region(self.box, bases)]
 
 
 class PeriodicSplineSpace(Space):
-    def __init__(self, discretisation: Discretisation, kpoint: Reals) -> None:
+    def __init__(self, discretisation: SplineDiscretisation, kpoint: Reals) -> None:
         from scipy.sparse import csr_array, kron
 
         super().__init__(discretisation, kpoint)
-        self.box = self.basis.boxes[0]
+        self.box = discretisation.box
         self.folds = []
         for axis, angle in zip(self.box.axes, 2 * kpoint * self.box.half_widths, strict=True):
             splines, count = np.arange(axis.size), axis.size - axis.splines.degree
@@ -51,6 +131,13 @@ class PeriodicSplineSpace(Space):
 
     def hamiltonian(self, potential: Potential) -> FoldedHamiltonian:
         return FoldedHamiltonian(self, potential)
+
+    def free_solve(self, right_sides: Array, shifts: Reals) -> Array:
+        return self.inverse.solve(right_sides, shifts)
+
+    def restored(self, stored_waves: Mapping[str, Array], patch_states: list[Array]) -> Array:
+        tensor = patch_states[0].reshape(*self.box.shape, -1)
+        return np.ascontiguousarray(tensor[tuple(map(slice, self.shape))]).reshape(self.size, -1)
 
     def patch_states(self, states: Array) -> list[Array]:
         return [self.unfold @ states]
@@ -85,3 +172,8 @@ class FoldedHamiltonian:
     def diagonal(self) -> Reals:
         diagonal: Reals = self.matrices().h_b.diagonal().real
         return diagonal
+
+
+KIND = Kind(
+    choose, SplineDiscretisation, lambda given: None not in (given.degree, given.elements), is_exponential=False
+)

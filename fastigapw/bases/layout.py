@@ -1,6 +1,7 @@
-"""Where the patches lie, and how large they may be. Boxes are measured in the maximum norm."""
+"""What the choice of any patch shares: where patches lie, how large they may be, and their geometric layers."""
 
-from __future__ import annotations
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,35 +11,25 @@ from fastigapw.model.cell import Cell
 from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
 
-_LEAST_CLEARANCE = 0.2  # between a nucleus and the nearest face of its box, in half-widths
-_THINNEST = 1e-7
+_THINNEST = 1e-7  # share of the half-width; rounding adds about 3e-15 over it to an eigenvalue
 _WIDEST_RATIO = 1.25  # the smallest patch sets the cutoff, and much larger ones make the waves nearly dependent
+_USEFUL_MARGIN = 30.0  # with a given cutoff, patches grow only until the waves' error is this far below the tolerance
+_FILLED_MARGIN = 1.2  # on the wave number of the highest state
+_VALENCE = 8  # electrons of an atom that may reach its patch's surface
+_GRADINGS, _MOST_LAYERS = (0.35, 0.93), 100
+HIGHEST_DEGREE = 10
 
 
-def patch_centres(model: Model, settings: BasisSettings) -> Reals:
-    if settings.method == "pw":
-        return np.empty((0, model.cell.dimension))
-    if settings.centres is None:
-        return model.cell.wrap(model.positions)
-    return model.cell.wrap(np.array(settings.centres, float).reshape(-1, model.cell.dimension))
-
-
-def nucleus_offsets(model: Model, centres: Reals) -> Reals:
-    """Where each nucleus lies in its own patch."""
-    return model.cell.nearest_image(model.positions - centres[: len(model.positions)])
-
-
-def separations(cell: Cell, centres: Reals, shape: str) -> Reals:
-    """The least distance between each two centres, or between one and its own images.
+def separations(cell: Cell, centres: Reals, norm: float) -> Reals:
+    """In this vector norm, the least distance between each two centres, or between one and its own images.
 
     Those above the shortest lattice vector may come out too large, but no two patches can reach that far.
     """
     shortest = float(np.linalg.norm(cell.reduced, axis=1).min())
-    shifts = cell.translations(1.01 * shortest * (np.sqrt(cell.dimension) if shape == "box" else 1))
+    shifts = cell.translations(1.01 * shortest * cell.dimension ** (1 / 2 - 1 / norm))
     distances = np.empty((len(centres), len(centres)))
     for row, centre in enumerate(centres):
-        offsets = cell.wrap(centres - centre)[:, None] + shifts
-        lengths = np.abs(offsets).max(axis=2) if shape == "box" else np.sqrt((offsets**2).sum(axis=2))
+        lengths = np.linalg.norm(cell.wrap(centres - centre)[:, None] + shifts, norm, axis=2)
         lengths[row, ~shifts.any(axis=1)] = np.inf
         distances[row] = lengths.min(axis=1)
     return distances
@@ -54,32 +45,62 @@ def largest_widths(distances: Reals, species: Reals, fill: float) -> Reals:
     return np.minimum(widths, _WIDEST_RATIO * widths.min(initial=np.inf))
 
 
-def check_layout(model: Model, settings: BasisSettings, centres: Reals, distances: Reals) -> None:
-    widths = np.array(settings.half_width, float)
+def useful_widths(cell: Cell, given: BasisSettings, widths: Reals, reach: Callable[[float], float]) -> Reals:
+    """`reach` gives the k·R for an error. With a given cutoff, more room would only make the waves nearly dependent."""
+    if given.cutoff is not None:
+        widths = np.minimum(widths, (reach(given.tolerance / _USEFUL_MARGIN) + 1) / cell.wave_number(given.cutoff))
+    return np.array([rounded(width) for width in widths])
+
+
+def check_overlap(widths: Reals, distances: Reals) -> None:
     first, second = np.nonzero(np.triu(widths[:, None] + widths >= distances * (1 - 1e-12)))
     if len(first):
         a, b = first[0], second[0]
         what = f"patch {a} overlaps its own image" if a == b else f"patches {a} and {b} overlap"
         raise InputError(f"basis.half_width: {what}; a common half-width must be below {distances.min() / 2:.6g} bohr")
-    for atom, offset in enumerate(nucleus_offsets(model, centres)):
-        if np.abs(offset).max() > (1 - _LEAST_CLEARANCE) * widths[atom]:
-            raise InputError(
-                f"basis.centres: atom {atom} lies {np.abs(offset).max():.6g} bohr from the centre of its box; "
-                f"it must be within {1 - _LEAST_CLEARANCE:g} of the half-width {widths[atom]:.6g}"
-            )
 
 
-def check_thinnest_element(settings: BasisSettings) -> None:
-    """Rounding adds about 3e-15 over this share to an eigenvalue."""
-    if settings.knots is not None:
-        key, share = "knots", 2 * np.diff(np.unique([0.0, *settings.knots, 1.0])).min()
-    else:
-        key, share = (
-            "layers",
-            (np.power(settings.grading or 1, settings.layers or 0) * 2 / (settings.elements or 2)).min(),
-        )
+def check_thinnest_element(key: str, share: float) -> None:
     if share < _THINNEST:
         raise InputError(
             f"basis.{key}: the thinnest element is {share:.0e} of the half-width, and below {_THINNEST:g} rounding "
             "spoils the result"
         )
+
+
+def rounded(value: float) -> float:
+    """Short enough to read, and the same for a rotated or shifted crystal."""
+    return float(f"{value:.4g}")
+
+
+def filled_radius(model: Model, states: int) -> float:
+    """The wave number up to which free particles have this many states. Cores do not count."""
+    if model.has_electrons:
+        states = max(1, states - int(np.maximum(model.charges - _VALENCE, 0).sum() / 2))
+    return float((states / model.cell.waves_within(1)) ** (1 / model.cell.dimension))
+
+
+def cutoff_reaching(wave_number: float, model: Model, states: int) -> float:
+    """The cutoff that resolves the interface with this wave number, on top of the states' own."""
+    return rounded(math.hypot(wave_number, _FILLED_MARGIN * filled_radius(model, states)) / model.cell.wave_number(1))
+
+
+def grading_for(error_ratio: float, reference: float, degree: int) -> float:
+    """The ratio of layers at which the error is `error_ratio` times that at the ratio `reference`."""
+    ratio = reference ** (error_ratio ** (1 / (2 * degree + 1)))
+    return math.ceil(100 * float(np.clip(ratio, *_GRADINGS))) / 100
+
+
+def layer_counts(inner: Reals, outer: Reals, grading: float) -> tuple[int, ...]:
+    return tuple(int(count) for count in np.clip(np.ceil(np.log(inner / outer) / math.log(grading)), 1, _MOST_LAYERS))
+
+
+def finer_layers(layers: Sequence[int], grading: float, finer: float, deeper: float) -> tuple[int, ...]:
+    """How many layers of the ratio `finer` reach `deeper` times as near to the nucleus. A fifth of one is spared."""
+    depths = [count * math.log(grading) + math.log(deeper) for count in layers]
+    return tuple(max(math.ceil(depth / math.log(finer) - 0.2), 2) for depth in depths)
+
+
+def finer_grading(grading: float) -> float:
+    """With one degree more, layers this much thinner cut the error about tenfold."""
+    return float(max(grading**0.88, 0.5))

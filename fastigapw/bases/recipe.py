@@ -1,47 +1,100 @@
-"""Richer bases, against which an error is measured. Each step must remove well over half of the error it aims at."""
+"""What a basis is chosen for, and what was chosen."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
-import numpy as np
-
-from fastigapw.basis.basis import chosen
-from fastigapw.model.model import Model
+from fastigapw.model.cell import Cell
 from fastigapw.settings import BasisSettings
 
-
-def richer_waves(model: Model, settings: BasisSettings) -> BasisSettings:
-    """Symmetric states feel only some shells of waves, so the step spans more than one."""
-    if settings.method == "iga":
-        return settings
-    cutoff, is_plane = chosen(settings.cutoff), model.cell.dimension == 2
-    if not settings.half_width:
-        return replace(settings, cutoff=max(cutoff * (2 if is_plane else 1.6), cutoff + 2))
-    by_reach = (2.5 if is_plane else 1.5) / min(settings.half_width) * model.cell.length / (2 * np.pi)
-    step = max(by_reach, 0.15 * cutoff, 1.5 if is_plane else 0.9)
-    return replace(settings, cutoff=cutoff + step, extension="erf", fft_grid=None, chebyshev=None)
+# The tolerance over the error that a first basis aims at. These are a budget: the estimate is twice the sum of the two.
+_MARGIN_3D = 5.0
+_WAVE_MARGIN_2D, _PATCH_MARGIN_2D = 30.0, 3.5  # waves cost little there, so the patches get nearly all
+_TIGHT, _TIGHT_PATCH_MARGIN_2D = 2e-5, 2.3  # a fine box is dear enough to risk a second round
+_SOLVER_MARGIN = 100.0
+# The least steps to a richer cutoff. Symmetric states feel only some shells of waves, so a step spans more than one.
+_RICHER_REACH = {2: 2.5, 3: 1.5}  # in k·R, by dimension
+_RICHER_CUTOFF = {2: 1.5, 3: 0.9}  # in K
+_RICHER_SHARE = 0.15
 
 
-def richer_patches(settings: BasisSettings) -> BasisSettings:
-    if settings.method == "iga":
-        return replace(settings, elements=tuple(2 * count for count in chosen(settings.elements)))
-    if not settings.half_width:
-        return settings
-    degree = chosen(settings.degree)
-    settings = replace(settings, degree=degree + 1, penalty=None)
-    if settings.knots is not None:
-        breaks = np.unique([0.0, *settings.knots, 1.0])
-        return replace(settings, knots=tuple(np.sort([*settings.knots, *(breaks[1:] + breaks[:-1]) / 2]).tolist()))
-    grading, layers = chosen(settings.grading), chosen(settings.layers)
-    finer, deeper = max(grading**0.88, 0.5), 0.45
-    if settings.patch == "sphere":
-        settings, deeper = replace(settings, lmax=chosen(settings.lmax) + 2), 0.65
-    elif degree >= 4 and min(layers) >= 4 and max(chosen(settings.elements)) <= 2:
-        # The whole mesh is geometric, and the error goes as a high power of its step, so the degree can stay.
-        settings, finer, deeper = replace(settings, degree=degree), grading ** (0.15 ** (1 / (2 * degree + 1))), 0.42
-    else:
-        settings = replace(settings, elements=tuple(n + 2 * (n // 8) * any(layers) for n in chosen(settings.elements)))
-    counts = [math.ceil((count * math.log(grading) + math.log(deeper)) / math.log(finer) - 0.2) for count in layers]
-    return replace(settings, grading=finer, layers=tuple(max(count, 2) for count in counts))
+@dataclass(frozen=True)
+class Aim:
+    """The errors wanted of the waves and of the patches, and what integrals and solvers may add."""
+
+    waves: float
+    patches: float
+    precision: float
+
+    @classmethod
+    def at(cls, tolerance: float, dimension: int) -> Aim:
+        waves = patches = _MARGIN_3D
+        if dimension == 2:
+            waves, patches = _WAVE_MARGIN_2D, _TIGHT_PATCH_MARGIN_2D if tolerance < _TIGHT else _PATCH_MARGIN_2D
+        return cls(tolerance / waves, tolerance / patches, tolerance / _SOLVER_MARGIN)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """`measures_levels` says that the aim covers each of the `states`, and not the energy alone."""
+
+    aim: Aim
+    states: int
+    measures_levels: bool
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Rough counts, known before anything is built. The first three are of all patches together."""
+
+    unknowns: float = 0
+    matrix_entries: float = 0
+    field_values: float = 0
+    wave_radius: float = 0
+    reaches: Sequence[float] = ()
+    surface_moments: Sequence[int] = ()  # for each patch with a surface penalty
+    least_band: float = 0
+    tables: int = 0  # numbers kept for each mode of a field, to put the nuclei through Poisson's equation
+
+
+@dataclass(frozen=True)
+class Recipe(ABC):
+    """A basis with nothing left to choose. An enrichment must remove well over half of the error that it aims at."""
+
+    kind: ClassVar[str]
+    precision: float
+
+    @abstractmethod
+    def as_given(self) -> BasisSettings:
+        """The input keys that fix this basis."""
+
+    @abstractmethod
+    def sizes(self, cell: Cell) -> Sizes: ...
+
+    def richer_waves(self, cell: Cell) -> Self:
+        return self
+
+    def richer_patches(self) -> Self:
+        return self
+
+
+@dataclass(frozen=True)
+class PatchRecipe(Recipe):
+    """Patches among plane waves."""
+
+    cutoff: float
+    degree: int
+    half_width: tuple[float, ...]
+
+    def as_given(self) -> BasisSettings:
+        shared = {own.name: getattr(self, own.name) for own in dataclasses.fields(PatchRecipe)}
+        return BasisSettings(patch=self.kind, **shared)
+
+    def richer_waves(self, cell: Cell) -> Self:
+        by_reach = _RICHER_REACH[cell.dimension] / min(self.half_width) / cell.wave_number(1)
+        step = max(by_reach, _RICHER_SHARE * self.cutoff, _RICHER_CUTOFF[cell.dimension])
+        return replace(self, cutoff=self.cutoff + step)

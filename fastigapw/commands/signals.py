@@ -1,14 +1,12 @@
 """Ctrl-C and SIGTERM, so that a stopped run leaves a checkpoint."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import signal
 import threading
 from collections.abc import Iterator
 
-from fastigapw.mpi import launched_rank
+from fastigapw.runtime.mpi import launched_rank
 
 
 class Stopped(KeyboardInterrupt):

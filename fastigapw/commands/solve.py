@@ -11,7 +11,7 @@ import fastigapw
 from fastigapw.commands.common import DONE, add_command, add_input_arguments
 from fastigapw.commands.signals import stopping_after_a_checkpoint
 from fastigapw.errors import ConvergenceError, OutputError
-from fastigapw.mpi import launched_rank, launched_world
+from fastigapw.runtime.mpi import launched_rank, launched_world
 
 if TYPE_CHECKING:
     from fastigapw.commands.common import Commands
@@ -70,16 +70,16 @@ def _run(arguments: argparse.Namespace) -> int:
 def _preview(arguments: argparse.Namespace) -> dict[str, object]:
     from fastigapw.driver import prepare
     from fastigapw.io.description import describe_structure
-    from fastigapw.parallel import thread_count
-    from fastigapw.reading import read_job
+    from fastigapw.io.reading import read_job
     from fastigapw.result import basis_table
+    from fastigapw.runtime.parallel import thread_count
     from fastigapw.scf.spectrum import first_state_count
 
     job = read_job(arguments.input, arguments.overrides)
     kpoints, plan = prepare(job, thread_count(arguments.threads), 1)
     return {
         "structure": describe_structure(job.model),
-        "basis": basis_table(plan.settings),
+        "basis": basis_table(plan.recipe),
         "kpoints": kpoints.fractional.tolist(),
         "weights": kpoints.weights.tolist(),
         "states": first_state_count(job),

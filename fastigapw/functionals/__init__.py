@@ -1,32 +1,35 @@
-"""Exchange-correlation functionals E = ∫ e(ρ, σ), with σ = |∇ρ|²."""
+"""Exchange-correlation functionals E = ∫ e(ρ, σ), with σ = |∇ρ|².
 
-from __future__ import annotations
+Each is a module here, with `NEEDS_GRADIENT` and a function `fill` that takes flat arrays: ρ, then σ if it needs that,
+then the buffers for e and its derivatives.
+"""
+
+import importlib
+from types import ModuleType
 
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.kernels.xc import evaluate_lda, evaluate_pbe
 
 FUNCTIONALS = ("lda", "lda-vwn", "pbe")
 
 
+def _functional(name: str) -> ModuleType:
+    """Imported late, so that checking an input does not load Numba."""
+    if name not in FUNCTIONALS:
+        raise ValueError(f"unknown functional {name!r}; choose from {', '.join(FUNCTIONALS)}")
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
+
+
 def needs_gradient(name: str) -> bool:
-    return name == "pbe"
+    return bool(_functional(name).NEEDS_GRADIENT)
 
 
 def evaluate_functional(name: str, density: Reals, sigma: Reals | None = None) -> tuple[Reals, Reals, Reals | None]:
     """e, ∂e/∂ρ and ∂e/∂σ (None for a local functional), shaped like `density`. All are 0 where ρ ≤ 0."""
-    if name not in FUNCTIONALS:
-        raise ValueError(f"unknown functional {name!r}; choose from {', '.join(FUNCTIONALS)}")
-    density = np.asarray(density, float)
-    energy, by_density = np.empty(density.shape), np.empty(density.shape)
-    if not needs_gradient(name):
-        evaluate_lda(density.ravel(), name == "lda-vwn", energy.ravel(), by_density.ravel())
-        return energy, by_density, None
-    if sigma is None or np.shape(sigma) != density.shape:
+    inputs = [np.asarray(own, float) for own in (density, sigma)[: 1 + needs_gradient(name)]]
+    if inputs[-1].shape != inputs[0].shape:
         raise ValueError(f"{name} needs the squared gradient at every point of the density")
-    by_sigma = np.empty(density.shape)
-    evaluate_pbe(
-        density.ravel(), np.asarray(sigma, float).ravel(), energy.ravel(), by_density.ravel(), by_sigma.ravel()
-    )
-    return energy, by_density, by_sigma
+    energy, *derivatives = outputs = [np.empty(inputs[0].shape) for _ in range(len(inputs) + 1)]
+    _functional(name).fill(*(own.ravel() for own in inputs + outputs))
+    return energy, derivatives[0], derivatives[1] if len(inputs) > 1 else None

@@ -1,1 +1,1 @@
-"""The discrete spaces: plane waves, patches and Fourier transforms."""
+"""Plane waves joined to patches of any kind: fields, the DG form, and H and M at a k-point."""

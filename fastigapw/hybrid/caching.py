@@ -1,7 +1,5 @@
 """A cached property for objects that belong to one k-point."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, TypeVar
 

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.modes import FourierGrid, Modes
 from fastigapw.errors import InputError
+from fastigapw.hybrid.modes import FourierGrid, Modes
 from fastigapw.kernels.coulomb import add_screened_charges, complementary_error
 from fastigapw.model.cell import Cell
 from fastigapw.model.model import Model, SmoothPotential

@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.modes import FourierGrid, Modes
-from fastigapw.basis.patch import Patch
+from fastigapw.hybrid.modes import FourierGrid, Modes
+from fastigapw.hybrid.patch import Patch
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.fft import RealTransform, Shape, fast_shape, planned
 from fastigapw.model.cell import Cell
+from fastigapw.numerics.fft import RealTransform, Shape, fast_shape, planned
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,11 @@ class Modes:
     @cached_property
     def lengths(self) -> Reals:
         return np.sqrt(np.einsum("ij,ij->i", self.vectors, self.vectors))
+
+    @cached_property
+    def coulomb(self) -> Reals:
+        """4π/q², and 0 at q = 0."""
+        return np.divide(4 * np.pi, self.lengths**2, out=np.zeros(self.size), where=self.lengths > 0)
 
     @cached_property
     def bounds(self) -> Indices:
@@ -79,6 +84,16 @@ class Modes:
 
     def evaluate(self, series: Array, points: Reals) -> Reals:
         return evaluate_waves(self.cell, self.indices, series[:, None], points)[:, 0].real
+
+
+def reordered(mine: Indices, stored: Indices, values: Array) -> Array:
+    """`values`, which go with the rows of `stored`, in the order of `mine`."""
+    own, theirs = np.lexsort(mine.T), np.lexsort(stored.T)
+    if not np.array_equal(mine[own], stored[theirs]):
+        raise ValueError("its plane waves do not match its cutoff")
+    ordered = np.empty_like(values)
+    ordered[own] = values[theirs]
+    return ordered
 
 
 def evaluate_waves(cell: Cell, indices: Indices, coefficients: Array, points: Reals) -> Array:

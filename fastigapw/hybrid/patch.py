@@ -1,12 +1,10 @@
 """What the rest of the program needs from a patch's function space."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Protocol
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.modes import Modes
+from fastigapw.hybrid.modes import Modes
 
 
 class SeriesSampler(Protocol):
@@ -16,7 +14,6 @@ class SeriesSampler(Protocol):
 
     def moments(self, load: Reals) -> Array:
         """The adjoint of `field`: ∫ V exp(-i q·r) over the patch."""
-        ...
 
 
 class Patch(Protocol):
@@ -39,17 +36,21 @@ class Patch(Protocol):
     @property
     def grid_weights(self) -> Reals: ...
 
+    @property
+    def reach(self) -> float:
+        """The radius of a ball that holds about as much."""
+
+    def stored(self) -> dict[str, Array]:
+        """What a checkpoint needs to define the functions, besides the centre."""
+
     def volume_transform(self, modes: Modes) -> Reals:
         """∫ exp(-i q·r) over the patch, placed at the origin."""
-        ...
 
     def density(self, columns: Reals) -> Reals:
         """The field of the sum of the squares of these functions."""
-        ...
 
     def radial_field(self, function: Callable[[Reals], Reals], origin: Reals) -> Reals:
         """A function of the distance from the nucleus at `origin`."""
-        ...
 
     def sampler(self, modes: Modes) -> SeriesSampler: ...
 
@@ -57,28 +58,25 @@ class Patch(Protocol):
 
     def grid_load(self, weighted: Reals) -> Reals:
         """The adjoint of `grid_values`."""
-        ...
 
     def grid_gradient(self, field: Reals) -> Reals:
         """Components, on the first axis, whose squares sum to |∇field|²."""
-        ...
 
     def gradient_load(self, weighted: Reals) -> Reals:
         """The adjoint of `grid_gradient`."""
-        ...
+
+    def jump(self, flux: Reals, modes: Modes, series: Array, field: Reals, load: Reals) -> tuple[float, Array | float]:
+        """∮ flux·n (series - field), if the patch counts it, and its load on the series. Its own is added to `load`."""
 
     def contains(self, points: Reals) -> Indices:
         """The numbers of the points that lie inside."""
-        ...
 
     def evaluate(self, coefficients: Array, points: Reals, axis: int | None = None) -> Array:
         """Values of each column at `points`, or their derivatives along a Cartesian `axis`."""
-        ...
 
     def evaluate_field(self, field: Reals, points: Reals) -> Reals: ...
 
     def adopt_states(self, other: Any, coefficients: Array) -> Array:
         """The projection of functions on another patch of the same kind, stretched to this one's size."""
-        ...
 
     def adopt_field(self, other: Any, field: Reals) -> Reals: ...

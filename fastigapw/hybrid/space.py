@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.waves import PlaneWaves, bloch_offset
-from fastigapw.operators.caching import own_property
-from fastigapw.operators.coupling import Coupling, HarmonicCoupling
-from fastigapw.operators.discretisation import Discretisation, Potential
-from fastigapw.operators.wave_block import WaveOperator
+from fastigapw.hybrid.caching import own_property
+from fastigapw.hybrid.coupling import Coupling
+from fastigapw.hybrid.form import DGForm, Potential
+from fastigapw.hybrid.modes import reordered
+from fastigapw.hybrid.wave_block import WaveOperator
+from fastigapw.hybrid.waves import PlaneWaves, bloch_offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,6 @@ class Hamiltonian(Protocol):
 
     def apply(self, states: Array) -> tuple[Array, Array]:
         """H x and M x."""
-        ...
 
     def matrices(self) -> Matrices: ...
 
@@ -53,13 +54,18 @@ class Hamiltonian(Protocol):
 
 
 class Space(ABC):
-    def __init__(self, discretisation: Discretisation, kpoint: Reals) -> None:
+    def __init__(self, discretisation: DGForm, kpoint: Reals) -> None:
         self.discretisation, self.basis = discretisation, discretisation.basis
         self.kpoint = kpoint
         self.offset, is_real = bloch_offset(self.basis.model.cell, kpoint)
         self.dtype: np.dtype[Any] = np.dtype(float if is_real else complex)
         self.wave_count = self.size = 0
         self.factor: Any = None  # the preconditioner's, kept here so that a space with the same waves can take it
+
+    def phase(self, shifts: Reals) -> Array:
+        """Bloch's factor over lattice vectors."""
+        phases: Array = np.exp(1j * shifts @ self.kpoint)
+        return phases.real if self.dtype == float else phases
 
     def release(self) -> None:
         self.factor = None
@@ -77,12 +83,15 @@ class Space(ABC):
         """States of another space of the same kind at this k-point."""
 
     @abstractmethod
-    def state_field(self, state: Reals) -> Reals:
-        """A function of the real space at Γ, as a field."""
+    def free_solve(self, right_sides: Array, shifts: Reals) -> Array:
+        """(-½Δ + shift)⁻¹, with a shift for each column. It is exact if the space has no interface."""
+
+    def stored_waves(self, states: Array) -> dict[str, Array]:
+        """What a checkpoint holds of the states, besides their `patch_states`."""
+        return {}
 
     @abstractmethod
-    def state_moments(self, load: Reals) -> Reals:
-        """The adjoint of `state_field`."""
+    def restored(self, stored_waves: Mapping[str, Array], patch_states: list[Array]) -> Array: ...
 
     def wave_density(self, states: Array) -> Reals:
         """Σ |ψ|² of the plane-wave parts, on the basis's wave grid."""
@@ -104,16 +113,15 @@ class Space(ABC):
                 values[which] = self.wave_values(states, local, axis)
                 continue
             patch = self.basis.patches[number]
-            phases = np.exp(1j * (points[which] - local - patch.centre) @ self.kpoint)[:, None]
-            inside = patch.evaluate(parts[number], local, axis)
-            values[which] = inside * (phases.real if self.dtype == float else phases)
+            phases = self.phase(points[which] - local - patch.centre)
+            values[which] = patch.evaluate(parts[number], local, axis) * phases[:, None]
         return values
 
 
 class HybridSpace(Space):
     """Plane waves outside the patches. With no patches it is the plane-wave baseline."""
 
-    def __init__(self, discretisation: Discretisation, kpoint: Reals) -> None:
+    def __init__(self, discretisation: DGForm, kpoint: Reals) -> None:
         super().__init__(discretisation, kpoint)
         self.waves = PlaneWaves.within(self.basis.model.cell, self.basis.wave_radius, kpoint)
         ends = list(itertools.accumulate((patch.size for patch in self.basis.patches), initial=self.waves.size))
@@ -126,9 +134,9 @@ class HybridSpace(Space):
 
     @own_property
     def wave_operator(self) -> WaveOperator:
-        spheres = [coupling for coupling in self.couplings if isinstance(coupling, HarmonicCoupling)]
+        surfaces = [own.surface_penalty for own in self.couplings if own.surface_penalty is not None]
         form = self.discretisation
-        return WaveOperator(self.waves, form.mask, form.free, form.lift(self.waves.kinetic), spheres)
+        return WaveOperator(self.waves, form.mask, form.free, form.lift(self.waves.kinetic), surfaces)
 
     def hamiltonian(self, potential: Potential) -> HybridHamiltonian:
         return HybridHamiltonian(self, potential)
@@ -142,9 +150,7 @@ class HybridSpace(Space):
         for mine, theirs, rows in zip(self.basis.patches, other.basis.patches, other.slices, strict=True):
             # A nucleus that crossed the cell's boundary is seen at another image, with its Bloch phase.
             shift = mine.centre - theirs.centre
-            phase = np.exp(1j * self.kpoint @ (shift - cell.wrap(shift)))
-            adopted = mine.adopt_states(theirs, states[rows])  # type: ignore[arg-type]
-            parts.append(adopted * (phase.real if self.dtype == float else phase))
+            parts.append(mine.adopt_states(theirs, states[rows]) * self.phase(shift - cell.wrap(shift)))
         return np.concatenate(parts)
 
     def wave_density(self, states: Array) -> Reals:
@@ -156,24 +162,18 @@ class HybridSpace(Space):
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         return self.waves.evaluate(states[: self.wave_count], points, axis)
 
-    @own_property
-    def _own_modes(self) -> Indices:
-        modes = self.basis.fields.modes
-        numbers = modes.table(np.arange(modes.size))[tuple((self.waves.indices + modes.bounds).T)]
-        return numbers.real.astype(np.int64)
+    def free_solve(self, right_sides: Array, shifts: Reals) -> Array:
+        return right_sides / (self.waves.kinetic[:, None] + shifts)
 
-    def state_field(self, state: Reals) -> Reals:
-        fields = self.basis.fields
-        series = np.zeros(fields.modes.size, complex)
-        series[self._own_modes] = self.waves.to_exponentials(state[: self.wave_count])
-        pieces = zip(self.basis.boxes, self.slices, strict=True)
-        return fields.join(series / np.sqrt(self.waves.cell.volume), [box.state_field(state[r]) for box, r in pieces])
+    def stored_waves(self, states: Array) -> dict[str, Array]:
+        return {"indices": self._lattice_indices(), "waves": self.waves.to_exponentials(states[: self.wave_count])}
 
-    def state_moments(self, load: Reals) -> Reals:
-        series, parts = self.basis.fields.split(load)
-        outside = self.waves.from_exponentials(series[self._own_modes]) / np.sqrt(self.waves.cell.volume)
-        inside = [box.state_moments(part) for box, part in zip(self.basis.boxes, parts, strict=True)]
-        return np.concatenate([outside, *inside])
+    def restored(self, stored_waves: Mapping[str, Array], patch_states: list[Array]) -> Array:
+        waves = reordered(self._lattice_indices(), stored_waves["indices"], stored_waves["waves"])
+        return np.concatenate([self.waves.from_exponentials(waves), *patch_states])
+
+    def _lattice_indices(self) -> Indices:
+        return self.waves.cell.lattice_indices(self.waves.vectors - self.kpoint)
 
 
 @dataclass(frozen=True, eq=False)

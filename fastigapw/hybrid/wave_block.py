@@ -6,8 +6,6 @@ S is the transform of the interface, and the last term vanishes for the paper's 
 combinations of waves that live almost wholly inside the patches, which rounding would turn into ghost states.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,17 +14,20 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals, adjoint_product
-from fastigapw.basis.fft import PrunedTransform, planned
-from fastigapw.basis.modes import FourierGrid
-from fastigapw.basis.waves import PlaneWaves
+from fastigapw.hybrid.caching import own_property
+from fastigapw.hybrid.coupling import SurfacePenalty
+from fastigapw.hybrid.modes import FourierGrid
+from fastigapw.hybrid.waves import PlaneWaves
 from fastigapw.kernels.waves import add_differences, add_differences_real, add_squares, multiply_pair
-from fastigapw.operators.caching import own_property
-from fastigapw.operators.coupling import HarmonicCoupling
+from fastigapw.numerics.fft import PrunedTransform, planned
+
+_DENSE_WAVES = {2: 400, 3: 1000}  # by dimension
+_DENSE_WAVES_PER_SURFACE = 100
 
 
-def dense_limit(dimension: int, spheres: int) -> int:
-    """Up to this many waves a matrix product beats four FFTs. Each sphere adds a dense term in any case."""
-    return (400 if dimension == 2 else 1000) + 100 * spheres
+def dense_limit(dimension: int, surfaces: int) -> int:
+    """Up to this many waves a matrix product beats four FFTs. Each surface penalty adds a dense term in any case."""
+    return _DENSE_WAVES[dimension] + _DENSE_WAVES_PER_SURFACE * surfaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +55,11 @@ class WaveOperator:
     mask: Multiplier
     free: Multiplier
     lift: Reals
-    spheres: Sequence[HarmonicCoupling]
+    surfaces: Sequence[SurfacePenalty]
 
     @property
     def is_dense(self) -> bool:
-        return self.waves.size <= dense_limit(self.waves.cell.dimension, len(self.spheres))
+        return self.waves.size <= dense_limit(self.waves.cell.dimension, len(self.surfaces))
 
     def gather(self, multiplier: Multiplier, matrix: Array | None = None) -> Array:
         """The matrix of a multiplier, added to `matrix` if one is given."""
@@ -82,8 +83,8 @@ class WaveOperator:
         mass, half = self.gather(self.mask), 0.5 * self.waves.kinetic
         kinetic = self.gather(self.free, (half[:, None] + half) * mass)
         kinetic.flat[:: len(half) + 1] += self.lift
-        if self.spheres:
-            factor = np.hstack([sphere.moments * np.sqrt(sphere.extra_penalty) for sphere in self.spheres])
+        if self.surfaces:
+            factor = np.hstack([own.moments * np.sqrt(own.weights) for own in self.surfaces])
             kinetic += factor @ factor.conj().T
         return kinetic, mass
 
@@ -108,8 +109,8 @@ class WaveOperator:
             first, weighted[column] = transform.from_grid(self._slots)
             applied[column] = first + half * weighted[column] + self.lift * series
         result, mass = (self.waves.unpack(block.T, states.shape[1]) for block in (applied, weighted))
-        for sphere in self.spheres:
-            result += sphere.moments @ (sphere.extra_penalty[:, None] * adjoint_product(sphere.moments, states))
+        for own in self.surfaces:
+            result += own.moments @ (own.weights[:, None] * adjoint_product(own.moments, states))
         return result, mass
 
     def apply_unmasked(self, potential: Multiplier, states: Array) -> Array:
@@ -131,7 +132,7 @@ class WaveOperator:
                 tuple((waves.indices - waves.indices[::-1] + modes.bounds).T), tuple(2 * modes.bounds + 1)
             )
             diagonal -= waves.kinetic * self.mask.table[doubled].imag + total.table[doubled].imag
-        return diagonal + sum(np.abs(sphere.moments) ** 2 @ sphere.extra_penalty for sphere in self.spheres)
+        return diagonal + sum(np.abs(own.moments) ** 2 @ own.weights for own in self.surfaces)
 
     def density(self, states: Array) -> Reals:
         """Σ |ψ|² over the columns, on the grid."""

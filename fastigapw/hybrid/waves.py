@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.modes import evaluate_waves
+from fastigapw.hybrid.modes import evaluate_waves
 from fastigapw.model.cell import Cell
 
 

@@ -1,11 +1,10 @@
 """Warnings about input that runs but may not mean what its author thinks. Each is a key and a cause."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
+from fastigapw.bases import PATCHES
 from fastigapw.io.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius, symbol_of
 from fastigapw.io.schema import KEYS, Tables
 from fastigapw.model.model import Model
@@ -44,13 +43,11 @@ def drop_unused(tables: Tables, kind: str, method: str) -> list[Note]:
     basis = tables["basis"]
     if "grid" not in tables["kpoints"]:
         drop("kpoints", "shift", "without kpoints.grid")
-    if basis.get("patch") == "box":
-        drop("basis", "lmax", "by box patches")
     if basis.get("extension") not in ("blend", "masked"):
         drop("basis", "fft_grid", 'unless basis.extension is "blend" or "masked"')
-    if basis.get("patch") == "sphere":
-        for key in ("elements", "knots", "penalty", "centres", "extension", "fft_grid", "chebyshev"):
-            drop("basis", key, "by sphere patches")
+    if patch := basis.get("patch"):
+        for key in (key for keys in PATCHES.values() for key in keys if key not in PATCHES[patch]):
+            drop("basis", key, f"by {patch} patches")
     if "knots" in basis:
         for key in ("elements", "layers", "grading"):
             drop("basis", key, "together with basis.knots")

@@ -4,8 +4,6 @@ Waves are stored by their indices in the user's own lattice, and patches with th
 so that a file can be understood without knowing how any release chooses or orders a basis.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import io
 import json
@@ -14,16 +12,12 @@ from typing import Any
 
 import numpy as np
 
-import fastigapw
-from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.box import BoxPatch
-from fastigapw.basis.sphere import SpherePatch
+from fastigapw.accuracy.refinement import Outcome
+from fastigapw.arrays import Array
+from fastigapw.hybrid.ewald import fourier_series
 from fastigapw.io.files import PathLike, write_atomically
 from fastigapw.io.summary import as_json
-from fastigapw.model.cell import Cell
-from fastigapw.operators.ewald import fourier_series
-from fastigapw.operators.space import HybridSpace
-from fastigapw.refinement import Outcome
+from fastigapw.runtime import VERSION
 from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job
 
@@ -31,29 +25,13 @@ FORMAT_NAME = "fastigapw checkpoint"
 FORMAT_VERSION = 1
 
 
-def lattice_indices(cell: Cell, vectors: Reals) -> Indices:
-    """Reciprocal vectors in the reciprocal basis of the lattice as given."""
-    return np.rint(vectors @ cell.lattice.T / (2 * np.pi)).astype(np.int64)
-
-
 def state_arrays(solution: Solution) -> dict[str, Array]:
     """The datasets of this process's k-points."""
-    arrays, cell = {}, solution.basis.model.cell
+    arrays: dict[str, Array] = {}
     for number, (space, states) in solution.states.items():
-        if isinstance(space, HybridSpace):
-            arrays[f"states/{number}/indices"] = lattice_indices(cell, space.waves.vectors - space.kpoint)
-            arrays[f"states/{number}/waves"] = space.waves.to_exponentials(states[: space.wave_count])
-        for patch, part in enumerate(space.patch_states(states)):
-            arrays[f"states/{number}/patches/{patch}"] = part
+        parts = {f"patches/{patch}": part for patch, part in enumerate(space.patch_states(states))}
+        arrays |= {f"states/{number}/{name}": array for name, array in (space.stored_waves(states) | parts).items()}
     return arrays
-
-
-def patch_arrays(patch: BoxPatch | SpherePatch) -> dict[str, Array]:
-    if isinstance(patch, SpherePatch):
-        radial = patch.radial
-        return {"breaks": radial.rule.breaks, "radii": radial.radii, "radial": radial.values, "offsets": radial.offsets}
-    knots = {f"knots{s}": axis.splines.knots for s, axis in enumerate(patch.axes)}
-    return knots | {f"points{s}": axis.rule.points for s, axis in enumerate(patch.axes)}
 
 
 def write_checkpoint(
@@ -70,22 +48,22 @@ def write_checkpoint(
     texts = {"input": json.dumps(job.source), "result": as_json(summary), "status": as_json(status)}
     arrays: dict[str, Array] = {name: np.array([text.encode()]) for name, text in texts.items()} | dict(states)
     for number, patch in enumerate(solution.basis.patches):
-        own = {"centre": patch.centre, **patch_arrays(patch)}
+        own = {"centre": patch.centre, **patch.stored()}
         arrays |= {f"patches/{number}/{name}": array for name, array in own.items()}
     if solution.density is not None:
         fields = solution.basis.fields
         arrays["density/series"], parts = fields.split(solution.density)
-        arrays["density/indices"] = lattice_indices(cell, fields.modes.vectors)
+        arrays["density/indices"] = cell.lattice_indices(fields.modes.vectors)
         arrays |= {f"density/patches/{number}": part for number, part in enumerate(parts)}
     if job.model.potential is not None:
         modes, arrays["potential/series"] = fourier_series(cell, job.model.potential)
-        arrays["potential/indices"] = lattice_indices(cell, modes.vectors)
+        arrays["potential/indices"] = cell.lattice_indices(modes.vectors)
 
     # Built in memory, as HDF5 does not recover from a full disk. This library version checksums its own metadata.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT_NAME), FORMAT_VERSION
-        file.attrs["package_version"] = np.bytes_(fastigapw.__version__)
+        file.attrs["package_version"] = np.bytes_(VERSION)
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=True)
     write_atomically(path, image.getbuffer(), "output")

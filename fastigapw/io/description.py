@@ -1,7 +1,5 @@
 """The structure that was read, as plain data."""
 
-from __future__ import annotations
-
 from collections import Counter
 from functools import lru_cache
 from typing import Any

@@ -1,7 +1,5 @@
 """The inputs that ship with the package. The first line of each is a comment that says what it is."""
 
-from __future__ import annotations
-
 from importlib import resources
 
 from fastigapw.io.problems import nearest, refusal, shown

@@ -1,7 +1,5 @@
 """Writing files so that a crash or a full disk never spoils what was there."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from pathlib import Path

@@ -1,7 +1,5 @@
 """From the `cell` and `atoms` tables to a lattice and nuclei, in bohr."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

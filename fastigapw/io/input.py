@@ -1,7 +1,5 @@
 """From a TOML file, a structure file or a mapping to a checked `Job`."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import os
@@ -20,8 +18,9 @@ from fastigapw.io.problems import refusal, shown, warn
 from fastigapw.io.schema import KEYS, MAX_KPOINTS, WITH_ELECTRONS, Tables, read_tables
 from fastigapw.io.structure import MAX_STRUCTURE_BYTES, read_structure
 from fastigapw.io.text import MIB, decode, read_bytes
+from fastigapw.model.kpoints import KPointSettings
 from fastigapw.model.model import Model, SmoothPotential, Truncation
-from fastigapw.settings import BasisSettings, Job, KPointSettings, ScfSettings, SolverSettings
+from fastigapw.settings import BasisSettings, Job, ScfSettings, SolverSettings
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -1,7 +1,5 @@
 """Overrides of the form `basis.cutoff=30` or `atoms[0].charge=2`."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """How the input's faults are worded and raised: one line, the key and then the cause."""
 
-from __future__ import annotations
-
 import reprlib
 import sys
 import warnings

@@ -1,17 +1,16 @@
 """The job that a new run solves: the input, with the symmetry that rounding took from it."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterable
 
-from fastigapw.basis.choice import Aim, solver_precision
+from fastigapw.accuracy.choice import solver_precision
+from fastigapw.accuracy.planning import refuse_if_hopeless
+from fastigapw.bases.recipe import Aim
 from fastigapw.io.advice import sampling_doubts
 from fastigapw.io.input import Source, load_job, with_geometry
 from fastigapw.io.problems import warn
 from fastigapw.model.model import SmoothPotential
 from fastigapw.model.rounding import restore_symmetry
-from fastigapw.planning import refuse_if_hopeless
 from fastigapw.settings import Job
 
 _ALLOWED_PRECISIONS = 3.0  # so a thirtieth of basis.tolerance, for a bound that is itself generous

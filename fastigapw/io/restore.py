@@ -1,7 +1,5 @@
 """Reading a checkpoint, and starting another run from it."""
 
-from __future__ import annotations
-
 import json
 import warnings
 from collections.abc import Mapping
@@ -9,22 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.basis import Basis
-from fastigapw.basis.choice import Aim, choose_basis
+from fastigapw.accuracy.choice import choose_basis
+from fastigapw.accuracy.estimate import Estimate
+from fastigapw.accuracy.refinement import Outcome
+from fastigapw.arrays import Array, Reals
+from fastigapw.bases.kind import Discretiser
+from fastigapw.bases.recipe import Aim
 from fastigapw.errors import InputError, InputWarning
-from fastigapw.estimate import Estimate
-from fastigapw.io.checkpoint import FORMAT_NAME, FORMAT_VERSION, lattice_indices, patch_arrays
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.modes import evaluate_waves, reordered
+from fastigapw.hybrid.space import Space
+from fastigapw.io.checkpoint import FORMAT_NAME, FORMAT_VERSION
 from fastigapw.io.files import PathLike
 from fastigapw.io.input import load_job
 from fastigapw.io.problems import refusal
+from fastigapw.model.cell import Cell
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import Model, SmoothPotential
 from fastigapw.model.rounding import largest_move
-from fastigapw.operators.discretisation import Discretiser
-from fastigapw.operators.periodic_splines import PeriodicSplineSpace, space_at
-from fastigapw.operators.space import HybridSpace, Space
-from fastigapw.refinement import Outcome
+from fastigapw.scf.equations import equation_of
 from fastigapw.scf.occupations import Occupations
 from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job
@@ -80,14 +81,14 @@ def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float
     form = Discretiser(job.model)(choose_basis(job.model, given, 1, Aim.at(given.tolerance, job.model.cell.dimension)))
     basis = form.basis
     for number, patch in enumerate(basis.patches):
-        for name, array in patch_arrays(patch).items():
+        for name, array in patch.stored().items():
             stored = arrays[f"patches/{number}/{name}"]
             if stored.shape != array.shape or not np.allclose(stored, array, 0, 1e-5 * np.abs(array).max()):
                 raise ValueError(f"patch {number} does not match its basis keys")
 
     fractional = np.array(result["kpoints"], float)
     kpoints = KPoints(fractional, fractional @ job.model.cell.reciprocal, np.array(result["weights"], float), None)
-    spaces = [space_at(form, kpoint) for kpoint in kpoints.cartesian]
+    spaces = [form.space_at(kpoint) for kpoint in kpoints.cartesian]
     eigenvalues = np.array(result["eigenvalues"][0], float)
     occupations = None
     if result["occupations"] is not None:
@@ -99,7 +100,7 @@ def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float
         states={number: (space, _states(arrays, number, space)) for number, space in enumerate(spaces)},
         unknowns=(spaces[0].wave_count, spaces[0].size),
         eigenvalues=eigenvalues,
-        density=None if job.model.kind == "linear" else _density(arrays, basis),
+        density=_density(arrays, basis) if equation_of(job.model).is_self_consistent else None,
         occupations=occupations,
         energy=result["energy"],
         energy_parts=result["energy_parts"],
@@ -122,44 +123,25 @@ def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float
 def _added_potential(arrays: Mapping[str, Array], lattice: Reals) -> SmoothPotential | None:
     if "potential/series" not in arrays:
         return None
-    from fastigapw.basis.modes import evaluate_waves
-    from fastigapw.model.cell import Cell
-
     cell = Cell(lattice)
     indices = np.rint(arrays["potential/indices"] @ cell.reciprocal @ cell.reduced.T / (2 * np.pi)).astype(np.int64)
     return lambda points: evaluate_waves(cell, indices, arrays["potential/series"][:, None], points)[:, 0].real
 
 
-def _reordered(mine: Indices, stored: Indices, values: Array) -> Array:
-    """`values`, which go with the rows of `stored`, in the order of `mine`."""
-    own, theirs = np.lexsort(mine.T), np.lexsort(stored.T)
-    if not np.array_equal(mine[own], stored[theirs]):
-        raise ValueError("its plane waves do not match its cutoff")
-    ordered = np.empty_like(values)
-    ordered[own] = values[theirs]
-    return ordered
-
-
 def _density(arrays: Mapping[str, Array], basis: Basis) -> Reals:
     fields = basis.fields
-    mine = lattice_indices(basis.model.cell, fields.modes.vectors)
+    mine = basis.model.cell.lattice_indices(fields.modes.vectors)
     parts = [arrays[f"density/patches/{n}"].reshape(patch.field_weights.shape) for n, patch in enumerate(basis.patches)]
-    return fields.join(_reordered(mine, arrays["density/indices"], arrays["density/series"]), parts)
+    return fields.join(reordered(mine, arrays["density/indices"], arrays["density/series"]), parts)
 
 
 def _states(arrays: Mapping[str, Array], number: int, space: Space) -> Array:
+    own = {name: arrays.get(f"states/{number}/{name}", np.empty(0)) for name in ("indices", "waves")}
     parts = []
     for n, patch in enumerate(space.basis.patches):
-        phase = np.exp(1j * space.kpoint @ (patch.centre - arrays[f"patches/{n}/centre"]))
         part = arrays[f"states/{number}/patches/{n}"].reshape(patch.size, -1)
-        parts.append(part * (phase.real if space.dtype == float else phase))
-    if isinstance(space, PeriodicSplineSpace):
-        tensor = parts[0].reshape(*space.box.shape, -1)
-        return np.ascontiguousarray(tensor[tuple(map(slice, space.shape))]).reshape(space.size, -1)
-    assert isinstance(space, HybridSpace)
-    mine = lattice_indices(space.waves.cell, space.waves.vectors - space.kpoint)
-    waves = _reordered(mine, arrays[f"states/{number}/indices"], arrays[f"states/{number}/waves"])
-    return np.concatenate([space.waves.from_exponentials(waves), *parts])
+        parts.append(part * space.phase(patch.centre - arrays[f"patches/{n}/centre"]))
+    return space.restored(own, parts)
 
 
 def read_start(path: PathLike, model: Model) -> Solution:

@@ -1,11 +1,11 @@
 """Every input key: how it is read and which runs use it. Defaults are those of `settings` and `Model`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from fastigapw.bases import BASELINES, PATCHES
 from fastigapw.errors import InputError
+from fastigapw.functionals import FUNCTIONALS
 from fastigapw.io.problems import nearest, refusal, shown
 from fastigapw.io.values import (
     Reader,
@@ -28,7 +28,7 @@ MAX_KPOINTS = 1_000_000
 MAX_ELEMENTS = 4096
 
 KINDS = ("linear", "gross-pitaevskii", "hartree", "kohn-sham")
-METHODS = ("iga-pw", "pw", "iga")
+METHODS = ("iga-pw", *BASELINES)
 WITH_ELECTRONS = ("hartree", "kohn-sham")
 
 _NONLINEAR = KINDS[1:]
@@ -61,7 +61,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "kind": Key(choice(*KINDS)),
         "coupling": Key(real(-1e9, 1e9), ("gross-pitaevskii",)),
         "electrons": Key(positive(1e5), WITH_ELECTRONS),
-        "xc": Key(choice("lda", "lda-vwn", "pbe"), ("kohn-sham",)),
+        "xc": Key(choice(*FUNCTIONALS), ("kohn-sham",)),
         "smearing": Key(positive(100), WITH_ELECTRONS),
     },
     "ewald": {
@@ -76,7 +76,7 @@ KEYS: dict[str, dict[str, Key]] = {
     },
     "basis": {
         "method": Key(choice(*METHODS)),
-        "patch": Key(choice("box", "sphere"), methods=_HYBRID),
+        "patch": Key(choice(*PATCHES), methods=_HYBRID),
         "tolerance": Key(_TOLERANCE),
         "estimate": Key(flag),
         "cutoff": Key(positive(1e5), methods=("iga-pw", "pw")),

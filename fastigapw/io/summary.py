@@ -1,7 +1,5 @@
 """A result, in the form that `Result.to_dict` gives, as text for people and as strict JSON."""
 
-from __future__ import annotations
-
 import json
 import math
 import operator

@@ -1,7 +1,5 @@
 """Readers of single values. Each takes a value and its key, and returns plain data or raises InputError."""
 
-from __future__ import annotations
-
 import numbers
 import os
 from collections.abc import Callable

@@ -82,6 +82,19 @@ class Cell:
         steps = index_box(np.ones(self.dimension, int))
         return steps[steps.any(axis=1)] @ self.reduced
 
+    def lattice_indices(self, vectors: Reals) -> Indices:
+        """Reciprocal vectors in the reciprocal basis of the lattice as given."""
+        return np.rint(vectors @ self.lattice.T / (2 * np.pi)).astype(np.int64)
+
+    def wave_number(self, cutoff: float) -> float:
+        """The paper's cutoff K is in units of 2π/L."""
+        return 2 * np.pi * cutoff / self.length
+
+    def waves_within(self, radius: float) -> float:
+        """About how many reciprocal vectors a ball holds."""
+        unit_ball = np.pi if self.dimension == 2 else 4 * np.pi / 3
+        return float(unit_ball * (radius / self.wave_number(1)) ** self.dimension)
+
     def indices_in(self, other: Cell, indices: Array) -> Array:
         """Reduced reciprocal coordinates, carried to a strained copy of this cell, which may reduce differently."""
         if other is self:

@@ -3,8 +3,6 @@
 E = ½ Σ' Z_a Z_b erfc(αr)/r + (2π/Ω) Σ_{G≠0} |Σ Z_a exp(iG·x_a)|² exp(-G²/4α²)/G² - α Σ Z_a²/√π - π (Σ Z_a)²/2α²Ω.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

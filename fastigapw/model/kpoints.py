@@ -3,19 +3,24 @@
 An operation x → R x + t sends the states at k to R k, and time reversal sends them to -k.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fastigapw.arrays import Indices, Reals
+from fastigapw.errors import InputError
 from fastigapw.model.cell import Cell
 from fastigapw.model.symmetry import Symmetry
 
-if TYPE_CHECKING:
-    from fastigapw.settings import KPointSettings
+
+@dataclass(frozen=True)
+class KPointSettings:
+    """A grid or a list, in the reciprocal coordinates of the lattice as given; neither means Γ."""
+
+    grid: tuple[int, ...] | None = None
+    shift: tuple[float, ...] | None = None
+    points: tuple[tuple[float, ...], ...] | None = None
+    symmetry: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,10 @@ class KPoints:
     weights: Reals
     symmetry: Symmetry | None
     stand_ins: Indices | None = None
+
+    def check_number(self, kpoint: int) -> None:
+        if not 0 <= kpoint < len(self.weights):
+            raise InputError(f"kpoint: must be from 0 to {len(self.weights) - 1}, not {kpoint}")
 
 
 def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | None) -> KPoints:

@@ -1,7 +1,5 @@
 """The physical problem, before any basis is chosen."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -38,4 +36,4 @@ class Model:
     @property
     def has_electrons(self) -> bool:
         """Whether states are filled two by two up to a Fermi level."""
-        return self.kind in ("hartree", "kohn-sham")
+        return self.electrons > 0

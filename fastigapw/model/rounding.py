@@ -4,8 +4,6 @@ The move is a projection on the symmetric structures. The energy is stationary u
 second order.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Planned FFTs. Each thread keeps its own few plans, with their buffers, and FFTW keeps the wisdom."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Callable, Iterable

@@ -1,8 +1,6 @@
 """Orthonormal real spherical harmonics Y_L, with L = l² + l + m, and what goes with them: quadrature on
 the sphere, rotations, and the Bessel functions of exp(ik·r) = 4π Σ i^l j_l(kr) Y_L(k) Y_L(r)."""
 
-from __future__ import annotations
-
 import importlib.machinery
 import importlib.util
 import os
@@ -12,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from fastigapw.arrays import Indices, Reals
-from fastigapw.basis.quadrature import gauss_legendre
 from fastigapw.kernels.special import evaluate_bessel, evaluate_harmonic_gradients, evaluate_harmonics
+from fastigapw.numerics.quadrature import gauss_legendre
 
 # The rules of degree 13, 25 and 27 have negative weights.
 _LEBEDEV_DEGREES = (3, 5, 7, 9, 11, 15, 17, 19, 21, 23, 29, 31, *range(35, 132, 6))

@@ -1,8 +1,6 @@
 """Anderson mixing: the next input is Σ c_i (x_i + damping · step_i), where the c_i sum to 1 and make the
 residual Σ c_i r_i least."""
 
-from __future__ import annotations
-
 from collections import deque
 
 import numpy as np

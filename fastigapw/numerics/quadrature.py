@@ -1,7 +1,5 @@
 """Composite Gauss rules on a line, and the piecewise polynomials that their points determine."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache, cached_property
 

@@ -1,7 +1,5 @@
 """Contractions of tensors with one matrix for each Cartesian axis."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

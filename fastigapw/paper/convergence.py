@@ -1,7 +1,5 @@
 """Section 5: errors against the element width h, the cutoff K, and the cost."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """What a study yields: panels of a figure, and claims with verdicts computed from the data."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Section 4.2: the smooth extension, and the accuracy of V_out in Table 4.1."""
 
-from __future__ import annotations
-
 import itertools
 import time
 import tomllib
@@ -9,14 +7,14 @@ import tomllib
 import numpy as np
 
 from fastigapw.arrays import Array
-from fastigapw.basis.box import GridSampler
-from fastigapw.basis.quadrature import GaussRule
-from fastigapw.basis.tensor import along_axes
+from fastigapw.bases.box.patch import GridSampler
+from fastigapw.bases.box.sampled_vout import Blend, fft_chebyshev, masked_fft
+from fastigapw.hybrid.ewald import EwaldPotential
 from fastigapw.io.examples import example_text
 from fastigapw.io.input import load_job
 from fastigapw.model.cell import index_box
-from fastigapw.operators.ewald import EwaldPotential
-from fastigapw.operators.sampled_vout import Blend, fft_chebyshev, masked_fft
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.numerics.tensor import along_axes
 from fastigapw.paper.findings import Claim, Curves, Findings, matches
 from fastigapw.paper.lab import HALF_WIDTH, Lab
 

@@ -1,7 +1,5 @@
 """The measurements that the studies share. Each is kept on disk, so an interrupted run resumes where it was."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import logging
@@ -20,7 +18,7 @@ from fastigapw.analysis.conditioning import hamiltonian_of
 from fastigapw.arrays import Reals
 from fastigapw.io.examples import example_text
 from fastigapw.io.files import write_atomically
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
 from fastigapw.settings import SolverSettings
 from fastigapw.solvers.kpoint import KPointSolver
 
@@ -105,7 +103,7 @@ class Lab:
 
     def iterate(self, example: int, basis: Basis, preconditioner: str, most_steps: int) -> dict[str, Any]:
         """One eigensolve from a cold start to a residual of 1e-5, in the self-consistent potential."""
-        hamiltonian = hamiltonian_of(self.solve(example, basis)._solution)
+        hamiltonian = hamiltonian_of(run_of(self.solve(example, basis)).solution)
         settings = SolverSettings(preconditioner=preconditioner, max_iterations=most_steps, tolerance=1e-5)
         hamiltonian.space.release()
         start = time.perf_counter()

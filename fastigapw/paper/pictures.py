@@ -1,7 +1,5 @@
 """Section 5: pictures of the states, of their errors and of helium's fields."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastigapw.paper.findings import Claim, Curves, Findings, Picture, matches

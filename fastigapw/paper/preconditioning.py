@@ -1,7 +1,5 @@
 """Section 4.3 and the penalty study: what the trace block does for the eigensolver."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastigapw.paper.findings import Claim, Curves, Findings

@@ -1,7 +1,5 @@
 """Running studies, and the one HTML page that sets the paper's claims beside their results."""
 
-from __future__ import annotations
-
 import base64
 import dataclasses
 import html

@@ -1,7 +1,5 @@
 """One study for each computed figure and table of sections 4 and 5."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -18,10 +18,10 @@ from fastigapw.io.problems import refusal
 from fastigapw.io.schema import KEYS
 from fastigapw.io.values import whole
 from fastigapw.model.kpoints import KPoints
-from fastigapw.mpi import Ranks
-from fastigapw.parallel import thread_count, working_team
 from fastigapw.properties.levels import EnergyAxis
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
+from fastigapw.runtime.mpi import Ranks
+from fastigapw.runtime.parallel import thread_count, working_team
 from fastigapw.scf.loop import solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Start
 
@@ -34,13 +34,14 @@ _BATCH = 12  # k-points whose matrices are held at once
 
 
 def default_band_count(result: Result) -> int:
-    model, solved = result._job.model, int(result.eigenvalues.shape[2])
+    model, solved = run_of(result).model, int(result.eigenvalues.shape[2])
     return solved + 1 + min(len(model.charges), 8) if model.has_electrons else solved
 
 
 def levels_at(result: Result, points: Reals, bands: int, threads: int | None) -> Reals:
     """On the result's basis, at fractional k-points. The shape is (points, bands)."""
-    job, solution = checked(result)._job, result._solution
+    run = run_of(checked(result))
+    job, solution = run.job, run.solution
     bands = KEYS["solver"]["states"].read(bands, "bands")
     if job.model.has_electrons and 2 * bands < job.model.electrons:
         raise refusal("bands", f"{bands} cannot hold {job.model.electrons:g} electrons; the cores count too")
@@ -51,9 +52,7 @@ def levels_at(result: Result, points: Reals, bands: int, threads: int | None) ->
             batch = points[first : first + _BATCH]
             kpoints = KPoints(batch, batch @ job.model.cell.reciprocal, np.full(len(batch), 1 / len(batch)), None)
             problem = Problem(job, kpoints, solution.discretisation.maker, team)
-            found = solve_at_fixed_density(
-                problem, solution.basis.settings, Start(solution.basis, solution.density, {}), 0.03
-            )
+            found = solve_at_fixed_density(problem, solution.recipe, Start(solution.basis, solution.density, {}), 0.03)
             if found.failure:
                 raise ConvergenceError(f"at fixed density, {found.failure}", result)
             levels.append(found.eigenvalues)
@@ -134,7 +133,7 @@ def band_structure(
     threads: int | None = None,
 ) -> Bands:
     """At fixed density, along ASE's standard path, one like "GXWL,KG", or a BandPath. `bands` counts the cores too."""
-    route = band_path(result._job.model.cell.lattice, path, points)
+    route = band_path(run_of(result).model.cell.lattice, path, points)
     count = default_band_count(result) if bands is None else bands
     energies = levels_at(result, route.kpts[:, : result.kpoints.shape[1]], count, threads)
     return Bands(route, energies, result.fermi_level, EnergyAxis.of(result))

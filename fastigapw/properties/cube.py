@@ -1,7 +1,5 @@
 """Gaussian cube files."""
 
-from __future__ import annotations
-
 import math
 import tempfile
 
@@ -11,7 +9,7 @@ from fastigapw.io.files import PathLike, check_writable, write_atomically
 from fastigapw.io.problems import refusal
 from fastigapw.io.values import positive
 from fastigapw.properties.samples import sample
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
 
 _MOST_POINTS = 30_000_000
 
@@ -27,7 +25,7 @@ def write_cube(
     from ase.io.cube import write_cube as write
     from ase.units import Bohr
 
-    model = result._job.model
+    model = run_of(result).model
     if model.cell.dimension != 3:
         raise refusal("cube", "needs a 3D cell; in 2D use a slice")
     check_writable(path, "cube")

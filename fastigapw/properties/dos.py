@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastigapw.accuracy.planning import kpoints_of
 from fastigapw.arrays import Reals
 from fastigapw.driver import checked
 from fastigapw.io.figures import new_figure, save_figure, set_title
@@ -14,10 +15,9 @@ from fastigapw.io.files import PathLike
 from fastigapw.io.input import kpoint_settings
 from fastigapw.io.schema import KEYS
 from fastigapw.io.values import positive
-from fastigapw.planning import kpoints_of
 from fastigapw.properties.bands import default_band_count, levels_at
 from fastigapw.properties.levels import EnergyAxis
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
 from fastigapw.scf.occupations import occupy
 from fastigapw.scf.solution import filling_of
 
@@ -63,8 +63,8 @@ def density_of_states(
     result: Result, *, width: float = 0.01, grid: int | list[int] | None = None, threads: int | None = None
 ) -> DensityOfStates:
     """`width` is the Gaussians' standard deviation, in hartree. `grid` is a finer k-grid, solved at fixed density."""
-    width, job = positive(1e3)(width, "width"), checked(result)._job
-    levels, weights, occupations = result.eigenvalues[0], result.weights, result._solution.occupations
+    width, job = positive(1e3)(width, "width"), run_of(checked(result)).job
+    levels, weights, occupations = result.eigenvalues[0], result.weights, run_of(result).solution.occupations
     if grid is not None:
         fine = kpoint_settings({"grid": KEYS["kpoints"]["grid"].read(grid, "grid")}, job.model.cell.dimension)
         # The density has the crystal's full symmetry only if its own k-points had it, as Γ-centred cubes of them do.

@@ -20,10 +20,11 @@ from fastigapw.io.figures import new_figure, save_figure, set_title
 from fastigapw.io.files import PathLike
 from fastigapw.io.input import Source
 from fastigapw.io.problems import refusal
+from fastigapw.io.reading import read_job
 from fastigapw.io.values import real, whole
 from fastigapw.model.cell import Cell
-from fastigapw.reading import read_job
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
+from fastigapw.scf.equations import equation_of
 from fastigapw.settings import Job
 
 if TYPE_CHECKING:
@@ -87,11 +88,11 @@ def _fit(volumes: Reals, energies: Reals) -> np.polynomial.Polynomial:
 
 
 def _stretched(centre: Result, ratio: float) -> Job:
-    job, basis, scale = centre._job, centre._solution.basis.settings, ratio ** (1 / 3)
+    job, basis, scale = run_of(centre).job, run_of(centre).solution.recipe.as_given(), ratio ** (1 / 3)
     model = replace(job.model, cell=Cell(job.model.cell.lattice * scale), positions=job.model.positions * scale)
     widths = basis.half_width and tuple(scale * width for width in basis.half_width)
     centres = basis.centres and tuple(tuple(scale * x for x in point) for point in basis.centres)
-    return replace(job, model=model, basis=replace(basis, half_width=widths, centres=centres, estimate=False))
+    return replace(job, model=model, basis=replace(basis, half_width=widths, centres=centres))
 
 
 def equation_of_state(
@@ -104,15 +105,15 @@ def equation_of_state(
 ) -> EquationOfState:
     """Over `points` volumes within ±`spread` of that of an input or a result, with the fractional positions fixed."""
     ratios = 1 + real(0, 0.5, exclusive=True)(spread, "spread") * np.linspace(-1, 1, whole(5, 101)(points, "points"))
-    job = source._job if isinstance(source, Result) else read_job(source, overrides)
-    if job.model.kind != "kohn-sham" or job.model.potential is not None:
+    job = run_of(source).job if isinstance(source, Result) else read_job(source, overrides)
+    if equation_of(job.model).measures_levels or job.model.potential is not None:
         raise refusal("model.kind", "an equation of state needs the total energy of the kohn-sham model alone")
     centre = checked(source if isinstance(source, Result) else solve_job(job, None, threads))
     energies = np.empty(len(ratios))
     for side in (np.flatnonzero(ratios <= 1)[::-1], np.flatnonzero(ratios > 1)):
         last = centre
         for number in side:
-            last = checked(solve_job(_stretched(centre, ratios[number]), last._solution, threads))
+            last = checked(solve_job(_stretched(centre, ratios[number]), run_of(last).solution, threads))
             energies[number] = last.energy
             logging.getLogger("fastigapw").info("Volume ratio %.3f: energy %.8f", ratios[number], last.energy)
 

@@ -8,7 +8,8 @@ import numpy as np
 from ase.units import Hartree
 
 from fastigapw.arrays import Reals
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
+from fastigapw.scf.equations import equation_of
 
 _CORE_GAP = 0.55  # hartree: levels below a gap this wide are cores
 
@@ -21,7 +22,7 @@ class EnergyAxis:
 
     @classmethod
     def of(cls, result: Result) -> EnergyAxis:
-        if result._job.model.kind == "kohn-sham" and result.fermi_level is not None:
+        if not equation_of(run_of(result).model).measures_levels and result.fermi_level is not None:
             return cls(result.fermi_level, Hartree, "Energy from the Fermi level (eV)")
         return cls(0.0, 1.0, "Energy (Ha)")
 

@@ -14,7 +14,8 @@ from fastigapw.io.figures import new_figure, save_figure, set_title
 from fastigapw.io.files import PathLike
 from fastigapw.io.problems import refusal
 from fastigapw.io.values import whole
-from fastigapw.result import Result
+from fastigapw.result import Result, run_of
+from fastigapw.scf.evaluation import potential_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,8 +33,7 @@ def sample(result: Result, field: str, points: Reals, state: int, kpoint: int) -
         values = result.states(points, kpoint)[..., state]
         peak = values.flat[np.abs(values).argmax()]
         return values * (abs(peak) / peak if peak else 1), f"State {state} at k-point {kpoint}"
-    parts = ("external", *(result._solution.energy_parts or ()))
-    parts = tuple(dict.fromkeys(part for part in parts if part not in ("kinetic", "ion_ion", "entropy")))
+    parts = potential_terms(run_of(result).solution)
     if field not in ("potential", *parts):
         raise refusal("field", f"{field!r} is not one of density, state, potential, {', '.join(parts)}")
     name = "Potential" if field == "potential" else f"{field.replace('_', '-').capitalize()} potential"
@@ -97,7 +97,7 @@ class Samples:
 
 
 def _cartesian(result: Result, fractional: ArrayLike, key: str) -> Reals:
-    lattice = result._job.model.cell.lattice
+    lattice = run_of(result).model.cell.lattice
     point = np.asarray(fractional, float)
     if point.shape != (len(lattice),) or not np.isfinite(point).all():
         raise refusal(key, f"must be {len(lattice)} finite fractional coordinates")

@@ -1,7 +1,5 @@
 """Sharing k-points among threads and ranks. Kernels and FFTs use one thread each, so only BLAS needs a limit."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import sys
@@ -16,7 +14,7 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.errors import InputError
-from fastigapw.mpi import Ranks
+from fastigapw.runtime.mpi import Ranks
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

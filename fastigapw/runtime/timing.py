@@ -1,7 +1,5 @@
 """Seconds spent in each stage of a run."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 from collections.abc import Iterator

@@ -1,1 +1,1 @@
-"""Densities, energy terms, occupations, mixing and the self-consistent loop."""
+"""The kinds of equation, and the self-consistent loop that solves them on one basis."""

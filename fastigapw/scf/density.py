@@ -1,18 +1,16 @@
 """The density of occupied states, and its average over the crystal's symmetry."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, as_reals
-from fastigapw.basis.basis import Basis
-from fastigapw.basis.harmonics import harmonic_rotation
+from fastigapw.bases.kind import Discretisation
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.space import Space
 from fastigapw.kernels.waves import add_rotated_series
 from fastigapw.model.symmetry import Symmetry
-from fastigapw.operators.space import Space
-from fastigapw.parallel import Team
+from fastigapw.runtime.parallel import Team
 
 _EMPTY = 1e-15
 
@@ -36,10 +34,10 @@ def density_of(basis: Basis, occupied: Sequence[tuple[Space, Array, Reals]], tea
 
 
 class Symmetriser:
-    """The mean of ρ(R⁻¹(r - t)) over the operations. It needs spheres, which every rotation maps to spheres."""
+    """The mean of ρ(R⁻¹(r - t)) over the operations. It needs a kind of basis that keeps the symmetry."""
 
-    def __init__(self, basis: Basis, symmetry: Symmetry) -> None:
-        self._fields, modes = basis.fields, basis.fields.modes
+    def __init__(self, form: Discretisation, symmetry: Symmetry) -> None:
+        self._fields, modes = form.basis.fields, form.basis.fields.modes
         cell = modes.cell
         turns = cell.reduced_reciprocal @ symmetry.rotations @ cell.reduced.T / (2 * np.pi)
         self._turns = np.round(turns).astype(np.int64)
@@ -49,9 +47,9 @@ class Symmetriser:
         self._phases = np.exp(-1j * angles[:, :, None] * steps)
         self._count = len(symmetry)
         self._maps: dict[tuple[int, int], Reals] = {}
-        if basis.spheres:
+        if form.basis.patches:
             distinct, which = np.unique(self._turns, axis=0, return_index=True, return_inverse=True)[1:]
-            matrices = harmonic_rotation(symmetry.rotations[distinct], basis.spheres[0].angular.field_lmax)
+            matrices = form.field_rotations(symmetry.rotations[distinct])
             for images, rotation in zip(symmetry.images, which.ravel(), strict=True):
                 for pair in enumerate(images.tolist()):
                     self._maps[pair] = self._maps.get(pair, 0) + matrices[rotation].T / self._count

@@ -1,13 +1,12 @@
 """States, density and potentials of a solution at any points."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
+from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.solution import Solution
-from fastigapw.scf.terms import energy_terms
+from fastigapw.terms.term import Term
 
 
 def states_at(solution: Solution, points: Reals, kpoint: int, axis: int | None = None) -> Array:
@@ -27,14 +26,13 @@ def density_at(solution: Solution, points: Reals) -> Reals:
     return density
 
 
+def potential_terms(solution: Solution) -> dict[str, Term]:
+    return {name: term for name, term in energy_terms(solution.discretisation).items() if term.has_potential}
+
+
 def potential_at(solution: Solution, points: Reals, part: str) -> Reals:
-    terms = energy_terms(solution.discretisation)
-    if part not in ("total", "external", *terms):
-        raise InputError(f"part: {part!r} is not one of {', '.join(('total', 'external', *terms))}")
-    potential = np.zeros(len(points))
-    if part in ("total", "external"):
-        potential += solution.discretisation.maker.external.ewald.evaluate(points)
-    for name, term in terms.items():
-        if part in ("total", name) and solution.density is not None:
-            potential += term.evaluate(solution.density, points)
-    return potential
+    terms = potential_terms(solution)
+    if part not in ("total", *terms):
+        raise InputError(f"part: {part!r} is not one of {', '.join(('total', *terms))}")
+    density = np.empty(0) if solution.density is None else solution.density  # the external term needs none
+    return np.sum([term.evaluate(density, points) for name, term in terms.items() if part in ("total", name)], axis=0)

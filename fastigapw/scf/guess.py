@@ -1,18 +1,19 @@
 """Starting densities: overlapping free atoms, or the density of an earlier run carried to a new basis."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.basis import Basis, chosen
-from fastigapw.basis.modes import Modes
-from fastigapw.basis.quadrature import GaussRule
+from fastigapw.atoms.atom import solve_atom
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.modes import Modes
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.scf.equations import equation_of
 
 _BAND = 13.0  # q·R up to which the smoothed atoms are kept
+_SMOOTHING_RADIUS = 0.5  # bohr, where no interface gives one
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,6 @@ class _SplitAtom:
     radius: float
 
     def density(self, r: Reals) -> Reals:
-        from fastigapw.scf.atom import solve_atom  # late: model problems need no atoms
-
         nearest = float(np.clip(self.charge, 1, 103))
         return solve_atom(nearest, self.xc).density(r) * (self.charge / nearest)
 
@@ -59,11 +58,10 @@ def starting_density(basis: Basis) -> Reals:
     model, fields = basis.model, basis.fields
     if not model.has_electrons:
         return fields.one / model.cell.volume
-    if basis.settings.method == "iga-pw":
-        radii = np.array(chosen(basis.settings.half_width))[: len(model.charges)] - np.abs(basis.offsets).max(axis=1)
-    else:
-        radii = np.full(len(model.charges), 0.5)
-    xc = model.xc if model.kind == "kohn-sham" else "lda"
+    radii = np.full(len(model.charges), _SMOOTHING_RADIUS)
+    if basis.widths:
+        radii = np.array(basis.widths[: len(radii)]) - np.abs(basis.offsets).max(axis=1)
+    xc = equation_of(model).atom_functional
     atoms = [_SplitAtom(float(charge), xc, float(radius)) for charge, radius in zip(model.charges, radii, strict=True)]
     modes = Modes(model.cell, min(_BAND / radii.min(), fields.modes.radius or np.inf))
     transforms = {atom: atom.transform(modes.lengths) / model.cell.volume for atom in set(atoms)}
@@ -73,7 +71,7 @@ def starting_density(basis: Basis) -> Reals:
     parts = [patch.sampler(modes).field(series) for patch in basis.patches]
     if basis.patches:
         for number, (atom, offset) in enumerate(zip(atoms, basis.offsets, strict=True)):
-            home = min(number, len(parts) - 1)  # the IGA baseline's one box holds every nucleus
+            home = min(number, len(parts) - 1)  # a patch that fills the cell holds every nucleus
             parts[home] += basis.patches[home].radial_field(atom.core, offset)
     return _normalised(basis, fields.join(fields.modes.adopt(modes, series), parts))
 
@@ -81,7 +79,7 @@ def starting_density(basis: Basis) -> Reals:
 def carried_density(basis: Basis, old: Basis, density: Reals) -> Reals:
     """If the patches moved or changed size, only the difference from free atoms is carried over."""
     same_layout = (
-        old.settings.half_width == basis.settings.half_width
+        old.widths == basis.widths
         and np.array_equal(old.model.positions, basis.model.positions)
         and np.array_equal(old.model.cell.lattice, basis.model.cell.lattice)
     )

@@ -4,33 +4,28 @@ The energy is that of Harris and Foulkes, Σ f λ - ∫ρ V[ρ] + E[ρ] - TS at 
 second order in the density's.
 """
 
-from __future__ import annotations
-
 import math
 
-import numpy as np
-
 from fastigapw.arrays import Reals
-from fastigapw.operators.discretisation import Potential
+from fastigapw.bases.recipe import Recipe
+from fastigapw.hybrid.form import Potential
+from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.guess import carried_density, starting_density
 from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.scf.spectrum import Spectrum
-from fastigapw.scf.terms import energy_terms
-from fastigapw.settings import BasisSettings
 
 
 class Iteration:
-    def __init__(self, problem: Problem, settings: BasisSettings, start: Start | None) -> None:
-        self.problem, self.model = problem, problem.job.model
-        self.form = problem.discretiser(settings)
+    def __init__(self, problem: Problem, recipe: Recipe, start: Start | None) -> None:
+        self.problem = problem
+        self.form = problem.discretiser(recipe)
         self.basis = self.form.basis
         self.spectrum = Spectrum(problem, self.form, start)
-        self._external = self.form.external_load
         self._terms = energy_terms(self.form, self.spectrum.inverse_at_gamma)
         self.density: Reals | None = None
-        if self._terms and start is not None and start.density is not None:
+        if problem.equation.is_self_consistent and start is not None and start.density is not None:
             self.density = carried_density(self.basis, start.basis, start.density)
-        elif self._terms:
+        elif problem.equation.is_self_consistent:
             self.density = starting_density(self.basis)
         self._potential: Potential | None = None
         self._parts: dict[str, float] = {}
@@ -50,18 +45,11 @@ class Iteration:
     def _build_potential(self) -> Potential:
         if self.density is None:
             return self.form.external_potential
-        load, energies = self._external.copy(), {}
         team, density = self.problem.team, self.density
-        for name, (energy, own) in zip(
-            self._terms, team.map(lambda term: term(density), self._terms.values()), strict=True
-        ):
-            energies[name] = energy
-            load += own
+        energies, loads = zip(*team.map(lambda term: term(density), self._terms.values()), strict=True)
+        load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
-        self._parts = {"kinetic": -float(load @ self.density), "external": float(self._external @ self.density)}
-        self._parts.update(energies)
-        if self.model.kind == "kohn-sham":
-            self._parts["ion_ion"] = self.form.ion_energy
+        self._parts = {"kinetic": -float(load @ density), **dict(zip(self._terms, energies, strict=True))}
         return self.form.potential(load, team.map)
 
     def occupied_sum(self, values: Reals) -> float:
@@ -80,10 +68,8 @@ class Iteration:
         spectrum = self.spectrum
         parts = None if self.density is None else self.energy_parts
         # Only the natural preconditioner turns a residual into an error of the eigenvalue.
-        errors = (
-            spectrum.errors if self.problem.job.solver.preconditioner == "schur" else np.zeros_like(spectrum.errors)
-        )
-        errors = errors + spectrum.lifts
+        is_natural = self.problem.job.solver.preconditioner == "schur"
+        errors = spectrum.lifts + (spectrum.errors if is_natural else 0)
         return Solution(
             discretisation=self.form,
             kpoints=self.problem.kpoints,

@@ -4,8 +4,6 @@ In a gap the count hardly depends on μ. So the levels are split where they woul
 balances the logarithms of the electrons above the split and the holes below it, which stay well conditioned.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,13 +1,11 @@
 """Kerker's preconditioner. A metal screens a long wave of charge by q²/(q² + k₀²), so the step is cut by that."""
 
-from __future__ import annotations
-
 from fastigapw.arrays import Reals
-from fastigapw.basis.fields import FieldSpace
-from fastigapw.basis.modes import Modes
+from fastigapw.hybrid.fields import FieldSpace
+from fastigapw.hybrid.modes import Modes
 
-_SCREENING = 0.8  # k₀, in 1/bohr
-_BAND = 2.0
+_SCREENING = 0.8  # k₀, in 1/bohr; `python -m perf.refit scf` counts the steps at other values
+_BAND = 2.5 * _SCREENING  # shorter waves are hardly screened
 
 
 class Kerker:

@@ -1,21 +1,21 @@
 """A problem, what a solve on one basis starts from, and what it ends with."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.basis import Basis
+from fastigapw.bases.kind import Discretisation, Discretiser
+from fastigapw.bases.recipe import Recipe
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.space import Space
 from fastigapw.model.kpoints import KPoints
-from fastigapw.operators.discretisation import Discretisation, Discretiser
-from fastigapw.operators.space import Space
-from fastigapw.parallel import Team
+from fastigapw.runtime.parallel import Team
+from fastigapw.runtime.timing import Stopwatch
+from fastigapw.scf.equations import Equation, equation_of
 from fastigapw.scf.occupations import Occupations
 from fastigapw.settings import Job
-from fastigapw.timing import Stopwatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,14 @@ class Problem:
     team: Team = field(default_factory=Team)
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
+    @property
+    def equation(self) -> Equation:
+        return equation_of(self.job.model)
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """An earlier density and states, on a basis with the same method and kind of patch.
+    """An earlier density and states, on a basis of the same kind.
 
     `states` maps the number of one of the new problem's k-points to states at that point; any may be missing.
     `filling` is the particles in each state, if the k-points are the same. `is_close` promises that the states are
@@ -49,8 +53,7 @@ class Solution:
 
     `states` holds this process's k-points, each with a few unconverged guard columns after the wanted ones.
     `unknowns` counts the waves and all functions at the first k-point.
-    `failure` says why the solution is not converged, or is None. The eigensolver and the lift η
-    leave about
+    `failure` says why the solution is not converged, or is None. The eigensolver and the lift η leave about
     `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
     `scf_error`, in the measure of `basis.tolerance`.
     """
@@ -75,6 +78,10 @@ class Solution:
     @property
     def basis(self) -> Basis:
         return self.discretisation.basis
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.discretisation.recipe
 
     def as_start(self) -> Start:
         return Start(self.basis, self.density, self.states, filling_of(self.occupations, self.eigenvalues))

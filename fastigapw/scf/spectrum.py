@@ -1,30 +1,28 @@
 """The states of one potential at every k-point."""
 
-from __future__ import annotations
-
 import logging
 import math
+from collections import ChainMap
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.waves import bloch_offset
-from fastigapw.errors import InputError
-from fastigapw.operators.discretisation import Discretisation, Potential
-from fastigapw.operators.periodic_splines import space_at
-from fastigapw.operators.space import Space
+from fastigapw.bases.kind import Discretisation
+from fastigapw.hybrid.form import Potential
+from fastigapw.hybrid.space import Space
+from fastigapw.hybrid.waves import bloch_offset
 from fastigapw.scf.occupations import Occupations, occupy
 from fastigapw.scf.solution import Problem, Start, filling_of
 from fastigapw.settings import Job
-from fastigapw.solvers.eigenpairs import Eigenpairs
 from fastigapw.solvers.kpoint import KPointSolver
 from fastigapw.solvers.preconditioners import KineticInverse
-from fastigapw.solvers.stability import check_penalty
 
 _log = logging.getLogger("fastigapw")
 _REAL_COST = 0.45  # of a k-point whose problem is real
 _EMPTY_STATES = 2
+_MORE_STATES = 1 / 8  # the share added when the highest are not empty
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
 
 
@@ -32,6 +30,18 @@ def first_state_count(job: Job) -> int:
     if job.solver.states is not None:
         return job.solver.states
     return math.ceil(job.model.electrons / 2) + _EMPTY_STATES if job.model.has_electrons else 1
+
+
+class _Report(NamedTuple):
+    """What every rank learns of a k-point."""
+
+    values: Reals
+    errors: Reals
+    lifts: Reals
+    steps: int
+    applications: int
+    converged: bool
+    residual: float
 
 
 class Spectrum:
@@ -55,10 +65,8 @@ class Spectrum:
         self.failure: str | None = None
 
     def _solver(self, form: Discretisation, start: Start | None, number: int) -> KPointSolver:
-        space, states = space_at(form, self.problem.kpoints.cartesian[number]), None
-        if form.basis.settings.method != "iga" and not space.wave_count:
-            raise InputError(f"basis.cutoff: {form.basis.settings.cutoff:g} leaves a k-point with no plane wave")
-        check_penalty(space)
+        space, states = form.space_at(self.problem.kpoints.cartesian[number]), None
+        form.check(space)
         if start and number in start.states:
             earlier, states = start.states[number][0], space.adopt(*start.states[number])
             if start.is_close and earlier.wave_count == space.wave_count:
@@ -95,29 +103,32 @@ class Spectrum:
             crowded = self.occupations.filling[:, -_EMPTY_STATES:].max() > _EMPTY
             if job.solver.states is not None or self.failure or not crowded:
                 return
-            self.wanted += 1 + self.wanted // 8
+            self.wanted += 1 + int(_MORE_STATES * self.wanted)
 
     def _solve(self, potential: Potential, goals: Reals, enough: float) -> None:
-        def solve_one(number: int) -> Eigenpairs:
-            return self.solvers[number].solve(potential, goals[number], enough)
+        def solve_one(number: int) -> _Report:
+            solver, wanted = self.solvers[number], self.wanted
+            pairs = solver.solve(potential, goals[number], enough, not self.problem.equation.is_self_consistent)
+            lifts = solver.space.lift_energies(pairs.vectors[:, :wanted])
+            work = (pairs.iterations, pairs.applications, pairs.converged, float(pairs.residuals.max()))
+            return _Report(pairs.values[:wanted], pairs.errors, lifts, *work)
 
-        team, wanted = self.problem.team, self.wanted
-        table = np.zeros((len(goals), 3 * wanted + 4))
-        for done, (number, pairs) in enumerate(zip(self.solvers, team.map(solve_one, self.solvers), strict=True), 1):
-            lifts = self.solvers[number].space.lift_energies(pairs.vectors[:, :wanted])
-            _log.debug("Solved %d of %d k-points", done, len(self.solvers))
-            tally = (pairs.iterations, pairs.applications, not pairs.converged, pairs.residuals.max())
-            table[number] = (*pairs.values[:wanted], *pairs.errors, *lifts, *tally)
-        table = team.total(table)
-        self.values, self.errors, self.lifts = np.split(table[:, :-4], 3, axis=1)
-        steps, applications, failed, residuals = table[:, -4:].T
-        self.most_steps = max(self.most_steps, int(steps.max()))
-        self.applications += int(applications.sum())
+        team, mine = self.problem.team, {}
+        for number, report in zip(self.solvers, team.map(solve_one, self.solvers), strict=True):
+            mine[number] = report
+            _log.debug("Solved %d of %d k-points", len(mine), len(self.solvers))
+        every = ChainMap(*team.ranks.exchange(mine))
+        reports = [every[number] for number in range(len(goals))]
+        self.values = np.array([report.values for report in reports])
+        self.errors = np.array([report.errors for report in reports])
+        self.lifts = np.array([report.lifts for report in reports])
+        self.most_steps = max(self.most_steps, *(report.steps for report in reports))
+        self.applications += sum(report.applications for report in reports)
         self.failure = None
-        if failed.any():
-            worst = int(np.argmax(failed * (1 + residuals)))
+        if failed := [number for number, report in every.items() if not report.converged]:
+            worst = max(sorted(failed), key=lambda number: every[number].residual)
             self.failure = (
-                f"the eigensolver stopped after {steps[worst]:.0f} steps with a residual of {residuals[worst]:.1e} "
-                f"at k-point {worst}; raise solver.max_iterations or solver.tolerance"
+                f"the eigensolver stopped after {every[worst].steps} steps with a residual of "
+                f"{every[worst].residual:.1e} at k-point {worst}; raise solver.max_iterations or solver.tolerance"
                 + ("" if self.problem.job.solver.preconditioner == "schur" else ", or use the schur preconditioner")
             )

@@ -1,13 +1,11 @@
 """The eigenproblem at one k-point, solved again and again as the potential changes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
-from fastigapw.operators.discretisation import Potential
-from fastigapw.operators.space import Hamiltonian, HybridSpace, Space
+from fastigapw.hybrid.form import Potential
+from fastigapw.hybrid.space import Hamiltonian, HybridSpace, Space
 from fastigapw.settings import SolverSettings
 from fastigapw.solvers.eigenpairs import Eigenpairs, Eigensolver, Target, column_products, rayleigh_ritz
 from fastigapw.solvers.lobpcg import lobpcg
@@ -31,8 +29,11 @@ class KPointSolver:
         self.guarded = guarded
         self.kinetic = KineticInverse(space)
 
-    def solve(self, potential: Potential, goals: Reals, enough: float) -> Eigenpairs:
-        """Find one state for each goal: the error allowed to its eigenvalue. If progress stops, `enough` will do."""
+    def solve(self, potential: Potential, goals: Reals, enough: float, is_final: bool = False) -> Eigenpairs:
+        """Find one state for each goal: the error allowed to its eigenvalue. If progress stops, `enough` will do.
+
+        Unless the solve `is_final`, the goals hold even where the user's `solver.tolerance` is looser.
+        """
         space, wanted = self.space, len(goals)
         if wanted > space.size:
             raise InputError(f"solver.states: {wanted} states are needed, but the basis has only {space.size} unknowns")
@@ -44,12 +45,14 @@ class KPointSolver:
             raise InputError(f"solver.states: the basis has too few independent functions for {wanted} states")
         precondition = make_preconditioner(self.settings.preconditioner, hamiltonian, self.kinetic)
         start = np.ascontiguousarray(self.states[:, : count + self.guarded * _MORE_GUARDS])
-        pairs = _EIGENSOLVERS[self.settings.name](hamiltonian.apply, precondition, start, self._target(goals, enough))
+        pairs = _EIGENSOLVERS[self.settings.name](
+            hamiltonian.apply, precondition, start, self._target(goals, enough, is_final)
+        )
         self.states = pairs.vectors
         self._check_ghosts(pairs.vectors[: space.wave_count, :wanted])
         return pairs
 
-    def _target(self, goals: Reals, enough: float) -> Target:
+    def _target(self, goals: Reals, enough: float, is_final: bool) -> Target:
         bound, is_natural = self.settings.tolerance, self.settings.preconditioner == "schur"
         steps, patience = self.settings.max_iterations or (300 if is_natural else 3000), 4 if is_natural else 50
         if bound is None and is_natural:
@@ -57,20 +60,16 @@ class KPointSolver:
         residuals = np.maximum(0.1 * np.sqrt(goals), 1e-10)
         if bound is None:
             return Target(residuals, 0.1 * np.sqrt(enough), True, steps, patience)
-        # An SCF loop may need better states than the user's bound asks for.
-        is_linear = self.space.basis.model.kind == "linear"
-        return Target(np.minimum(bound, np.where(is_linear, bound, residuals)), bound, True, steps, patience)
+        return Target(np.minimum(bound, np.where(is_final, bound, residuals)), bound, True, steps, patience)
 
     def _check_ghosts(self, waves: Array) -> None:
         """The waves of a normalised state have huge coefficients only if they all but cancel in Ω_out."""
-        extension = self.space.basis.settings.extension
-        if column_products(waves, waves).max() < (1e12 if extension == "erf" else 1e4):
-            return
-        cause = "rounding" if extension == "erf" else f"the error of basis.extension = {extension}"
-        raise InputError(
-            f"basis.cutoff: the plane waves are so nearly dependent outside the patches that {cause} gives a ghost "
-            "state; lower the cutoff or basis.half_width"
-        )
+        form = self.space.discretisation
+        if column_products(waves, waves).max() >= form.ghost_limit:
+            raise InputError(
+                f"basis.cutoff: the plane waves are so nearly dependent outside the patches that {form.ghost_cause} "
+                "gives a ghost state; lower the cutoff or basis.half_width"
+            )
 
     def _start(self, hamiltonian: Hamiltonian, wanted: int, count: int) -> Array:
         """The best states in the span of the present ones, the slowest waves and states bound in the patches."""

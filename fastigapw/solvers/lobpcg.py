@@ -4,8 +4,6 @@ M is never factorised, so it may be nearly singular. Columns beyond the wanted o
 improved but need not converge, and they keep a cluster at the edge of the block from being cut.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from fastigapw.arrays import Array

@@ -1,7 +1,5 @@
 """Preconditioners: `schur`, which is each method's natural one, and the paper's trace block, Jacobi and none."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals, adjoint_product
-from fastigapw.basis.basis import chosen
 from fastigapw.errors import InputError
-from fastigapw.operators.discretisation import Potential
-from fastigapw.operators.periodic_splines import PeriodicSplineSpace
-from fastigapw.operators.space import Hamiltonian, HybridHamiltonian, HybridSpace, Space
+from fastigapw.hybrid.form import Potential
+from fastigapw.hybrid.space import Hamiltonian, HybridHamiltonian, HybridSpace, Space
 from fastigapw.solvers.eigenpairs import Preconditioner
 from fastigapw.solvers.schur import DenseInverse, LowRankInverse, invert_complement
 
@@ -35,7 +31,7 @@ class KineticInverse:
     @cached_property
     def _patch_scale(self) -> float:
         """The kinetic energy of a function that varies over one patch."""
-        return 0.5 * (3 / min(chosen(self.space.basis.settings.half_width))) ** 2
+        return 0.5 * (3 / min(self.space.basis.widths)) ** 2
 
     def factor(self, space: HybridSpace, shifts: Reals) -> DenseInverse | LowRankInverse:
         if space.factor is None:
@@ -52,12 +48,8 @@ class KineticInverse:
 
     def __call__(self, potential: Potential, residuals: Array, energies: Reals) -> Array:
         space, shifts = self.space, self.shifts(potential, energies)
-        if isinstance(space, PeriodicSplineSpace):
-            return space.inverse.solve(residuals, shifts)
-        if not isinstance(space, HybridSpace):
-            raise TypeError(f"no kinetic inverse for {type(space).__name__}")
-        if not space.slices:
-            return residuals / (space.waves.kinetic[:, None] + shifts)
+        if not (isinstance(space, HybridSpace) and space.slices):
+            return space.free_solve(residuals, shifts)
         outside = residuals[: space.wave_count].copy()
         inside = []
         for block, coupling, rows in zip(potential.blocks, space.couplings, space.slices, strict=True):

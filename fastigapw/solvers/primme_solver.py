@@ -1,7 +1,5 @@
 """The PRIMME eigensolver (Stathopoulos and McCombs), which the paper uses."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any

@@ -5,22 +5,21 @@ only for the few combinations of waves that feel the patches. So with many waves
 D^½ (1 + Q T Q†) D^½, with Q found by block Lanczos.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, adjoint_product, real_product
-from fastigapw.basis.basis import chosen, wave_radius
-from fastigapw.model.model import Model
-from fastigapw.operators.coupling import Coupling, EdgeCoupling, HarmonicCoupling, PatchOperator
-from fastigapw.operators.space import HybridSpace
-from fastigapw.settings import BasisSettings
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.coupling import Coupling, PatchOperator
+from fastigapw.hybrid.space import HybridSpace
 
 DENSE_RANK_RATIO = 2.5  # with fewer waves than this times the rank, a dense factor is cheaper
-_CHUNK_ENTRIES = 4_000_000
+CHUNK_ENTRIES = 4_000_000
+_TRANSITION = 4.5  # in k·R; `python -m perf.refit memory` refits it and the next
+_RANK_DENSITY = {2: 0.3, 3: 0.11}  # by dimension; Weyl's law gives 0.25 and 0.071
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,45 +48,34 @@ class LowRankInverse:
         return self.scale * (scaled + self.vectors @ (self.gains * adjoint_product(self.vectors, scaled)))
 
 
-def expected_rank(model: Model, settings: BasisSettings) -> int:
-    """The waves that fit in the patches, and the transition layer round them."""
-    dimension, widths = model.cell.dimension, np.array(settings.half_width)
-    reach = wave_radius(model, chosen(settings.cutoff)) * widths * (1 if settings.patch == "sphere" else 1.2)
-    return int(((reach + 4.5) ** dimension).sum() * (0.3 if dimension == 2 else 0.11))
+def expected_rank(dimension: int, wave_radius: float, reaches: Sequence[float]) -> int:
+    """The waves that fit in patches of these reaches, and in the transition layer round them."""
+    extents = wave_radius * np.array(reaches) + _TRANSITION
+    return int(_RANK_DENSITY[dimension] * (extents**dimension).sum())
+
+
+def _rank(basis: Basis) -> int:
+    return expected_rank(basis.model.cell.dimension, basis.wave_radius, [patch.reach for patch in basis.patches])
 
 
 def is_dense(space: HybridSpace) -> bool:
-    rank = expected_rank(space.basis.model, space.basis.settings)
-    return space.wave_operator.is_dense or space.wave_count <= DENSE_RANK_RATIO * rank
+    return space.wave_operator.is_dense or space.wave_count <= DENSE_RANK_RATIO * _rank(space.basis)
 
 
 class _Elimination:
-    """C B⁻¹ C† of one patch, for about `columns` vectors.
-
-    Where C = L T with few columns in L, the small matrix T B⁻¹ Tᵀ is formed once, if that takes fewer patch solves.
-    """
+    """C B⁻¹ C† of one patch, for about `columns` vectors."""
 
     def __init__(self, operator: PatchOperator, coupling: Coupling, size: int, shift: float, columns: int) -> None:
-        self._operator, self._coupling, self._shift = operator, coupling, shift
-        self._step = max(2, _CHUNK_ENTRIES // size)
-        self._factors: tuple[Array, Reals] | None = None
-        if isinstance(coupling, HarmonicCoupling):  # each harmonic is eliminated on its own
-            responses = coupling.traces @ operator.free_solve(coupling.traces.sum(axis=0)[:, None], shift)
-            self._factors = coupling.moments, np.diag(responses[:, 0])
-        elif isinstance(coupling, EdgeCoupling) and len(coupling.edge) < columns * coupling.columns.itemsize / 8:
-            parts = []
-            for start in range(0, len(coupling.edge), self._step):
-                units = np.equal.outer(np.arange(size), coupling.edge[start : start + self._step]).astype(float)
-                parts.append(operator.free_solve(units, shift)[coupling.edge])
-            self._factors = coupling.columns, np.hstack(parts)
+        self._coupling, self._solve = coupling, partial(operator.free_solve, shift=shift)
+        self._step = max(2, CHUNK_ENTRIES // size)
+        self._factors = coupling.eliminated(self._solve, columns)
 
     def __call__(self, block: Array) -> Array:
         if self._factors is not None:
             left, response = self._factors
             return left @ real_product(response, adjoint_product(left, block))
         parts = (block[:, start : start + self._step] for start in range(0, block.shape[1], self._step))
-        inside = (self._operator.free_solve(self._coupling.to_patch(part), self._shift) for part in parts)
-        return np.hstack([self._coupling.to_waves(part) for part in inside])
+        return np.hstack([self._coupling.to_waves(self._solve(self._coupling.to_patch(part))) for part in parts])
 
     def matrix(self, space: HybridSpace) -> Array:
         if self._factors is None:
@@ -104,7 +92,7 @@ def _eliminations(space: HybridSpace, shift: float, columns: int) -> list[_Elimi
 def complement(space: HybridSpace, shift: float) -> Callable[[Array], Array]:
     """The action of S."""
     free = space.hamiltonian(space.discretisation.no_potential)
-    eliminations = _eliminations(space, shift, expected_rank(space.basis.model, space.basis.settings))
+    eliminations = _eliminations(space, shift, _rank(space.basis))
 
     def apply(block: Array) -> Array:
         kinetic, mass = free.apply_waves(block)
@@ -153,11 +141,11 @@ def _invert_lower(factor: Array) -> Array:
 
 
 def low_rank_inverse(space: HybridSpace, shift: float) -> LowRankInverse:
-    size, apply, settings = space.wave_count, complement(space, shift), space.basis.settings
+    size, apply = space.wave_count, complement(space, shift)
     scale = 1 / np.sqrt(space.waves.kinetic + shift)[:, None]
-    width = 2 * max(4, expected_rank(space.basis.model, settings) // 16)
+    width = 2 * max(4, _rank(space.basis) // 16)
     # What is left out must be small beside the root of the least eigenvalue, which falls as exp(-2kR).
-    negligible = float(np.clip(np.exp(-space.basis.wave_radius * max(chosen(settings.half_width))), 1e-5, 2e-3))
+    negligible = float(np.clip(np.exp(-space.basis.wave_radius * max(space.basis.widths)), 1e-5, 2e-3))
     random = np.random.default_rng(0)
 
     def change(block: Array) -> Array:

@@ -19,12 +19,13 @@ def parameters(function):
 
 
 def take_inventory():
+    from fastigapw.operators.space import Matrices
+
     from fastigapw import run
     from fastigapw.analysis.norms import StateErrors
     from fastigapw.calculator import IGAPW
     from fastigapw.cli import _parser
     from fastigapw.io.schema import KEYS
-    from fastigapw.operators.space import Matrices
     from fastigapw.properties import bands, dos, eos, samples
 
     result = run({"cell": {"units": "bohr", "lattice": [[1, 0], [0, 1]]}, "model": {"kind": "linear"}})

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.quadrature import GaussRule
-from fastigapw.basis.splines import Splines
 from fastigapw.kernels.traces import spline_moments
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.numerics.splines import Splines
 
 
 class SplineAxis:

@@ -1,7 +1,5 @@
 """Tensor Chebyshev interpolation on a box, and the paper's J_in = Qᵀ C Q that it gives."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +7,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.basis.quadrature import gauss_legendre
-from fastigapw.basis.tensor import TensorFourier, along_axes
+from fastigapw.numerics.quadrature import gauss_legendre
+from fastigapw.numerics.tensor import TensorFourier, along_axes
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,22 +7,24 @@ from inside. The paper has flux = ½. Without V, the patch block is a Kronecker 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals, as_reals
-from fastigapw.basis.axis import SplineAxis
-from fastigapw.basis.box import BoxPatch
-from fastigapw.basis.modes import Modes
-from fastigapw.basis.tensor import TensorFourier, outer
-from fastigapw.basis.waves import PlaneWaves
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product, as_reals
+from fastigapw.bases.box.axis import SplineAxis
+from fastigapw.bases.box.patch import BoxPatch
+from fastigapw.hybrid.coupling import Coupling
+from fastigapw.hybrid.modes import Modes
+from fastigapw.hybrid.waves import PlaneWaves
 from fastigapw.kernels.assembly import integrate_axis, integrate_last_axis, prepend_pattern, prepend_pencil
 from fastigapw.kernels.sparse import apply_pencil
 from fastigapw.kernels.traces import trace_moments
-from fastigapw.operators.coupling import Coupling, EdgeCoupling
+from fastigapw.numerics.tensor import TensorFourier, outer
+from fastigapw.solvers.schur import CHUNK_ENTRIES
 
 _DENSE_COUPLING_ENTRIES = {True: 300_000, False: 10_000_000}  # by whether the waves separate along the axes
 
@@ -181,7 +183,37 @@ class BoxBlock:
         return np.stack(states, axis=-1).reshape(patch.size, -1)
 
 
-class KroneckerCoupling:
+@dataclass(frozen=True, eq=False)
+class EdgeCoupling(Coupling):
+    """H^c as the dense columns of the few unknowns, `edge`, that reach the interface."""
+
+    columns: Array
+    edge: Indices
+    size: int
+
+    def eliminated(self, solve: Callable[[Array], Array], columns: int) -> tuple[Array, Reals] | None:
+        if len(self.edge) >= columns * self.columns.itemsize / 8:
+            return None
+        step = max(2, CHUNK_ENTRIES // self.size)
+        chunks = (self.edge[start : start + step] for start in range(0, len(self.edge), step))
+        units = (np.equal.outer(np.arange(self.size), chunk).astype(float) for chunk in chunks)
+        return self.columns, np.hstack([solve(own)[self.edge] for own in units])
+
+    def to_waves(self, patch_states: Array) -> Array:
+        return self.columns @ patch_states[self.edge]
+
+    def to_patch(self, wave_states: Array) -> Array:
+        result = np.zeros((self.size, wave_states.shape[1]), self.columns.dtype)
+        result[self.edge] = adjoint_product(self.columns, wave_states)
+        return result
+
+    def matrix(self, columns: Indices | slice) -> Array:
+        matrix = np.zeros((len(self.columns), self.size), self.columns.dtype)
+        matrix[:, self.edge] = self.columns
+        return matrix[:, columns]
+
+
+class KroneckerCoupling(Coupling):
     """H^c without a matrix. Across a pair of faces it is a product of 1D Fourier moments and one 1D trace."""
 
     def __init__(self, operator: BoxOperator, waves: PlaneWaves) -> None:

@@ -1,4 +1,4 @@
-"""The paper's patch: tensor B-splines on a Cartesian box. A field is its values at the Gauss points."""
+"""A box's functions. A field is its values at the Gauss points."""
 
 from __future__ import annotations
 
@@ -11,9 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals, as_reals
-from fastigapw.basis.axis import SplineAxis
-from fastigapw.basis.modes import Modes
-from fastigapw.basis.tensor import TensorFourier, along_axes, outer
+from fastigapw.bases.box.axis import SplineAxis
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.modes import Modes
+from fastigapw.numerics.tensor import TensorFourier, along_axes, outer
+
+REACH = 1.2  # the radius of a ball as large as a box, over its half-width
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,14 @@ class BoxPatch:
     @property
     def grid_weights(self) -> Reals:
         return self.field_weights
+
+    @property
+    def reach(self) -> float:
+        return REACH * float(self.half_widths[0])
+
+    def stored(self) -> dict[str, Array]:
+        knots = {f"knots{s}": axis.splines.knots for s, axis in enumerate(self.axes)}
+        return knots | {f"points{s}": axis.rule.points for s, axis in enumerate(self.axes)}
 
     def edge_transforms(self, modes: Modes) -> Reals:
         """∫ exp(-i q_s x) along each edge, of shape (modes, d)."""
@@ -86,6 +97,10 @@ class BoxPatch:
     def gradient_load(self, weighted: Reals) -> Reals:
         return np.sum([_along_axis(matrix.T, weighted[s], s) for s, matrix in enumerate(self._derivatives)], axis=0)
 
+    def jump(self, flux: Reals, modes: Modes, series: Array, field: Reals, load: Reals) -> tuple[float, float]:
+        """A box's field has no values on its faces, so the jump is not counted."""
+        return 0.0, 0.0
+
     def contains(self, points: Reals) -> Indices:
         return np.flatnonzero((np.abs(points) <= self.half_widths).all(axis=1))
 
@@ -109,6 +124,10 @@ class BoxPatch:
     def adopt_field(self, other: BoxPatch, field: Reals) -> Reals:
         pairs = zip(self.axes, other.axes, strict=True)
         return along_axes([theirs.rule.interpolation(mine.stretched_points(theirs)) for mine, theirs in pairs], field)
+
+
+def boxes_of(basis: Basis) -> list[BoxPatch]:
+    return [patch for patch in basis.patches if isinstance(patch, BoxPatch)]
 
 
 class GridSampler:

@@ -4,21 +4,50 @@ The splines resolve the density's cusp, and as a Galerkin solution its errors in
 eigenvalues are of second order.
 """
 
-from __future__ import annotations
+from typing import cast
 
 import numpy as np
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Indices, Reals
+from fastigapw.bases.box.patch import boxes_of
+from fastigapw.hybrid.caching import own_property
+from fastigapw.hybrid.space import HybridSpace
 from fastigapw.solvers.preconditioners import KineticInverse
 
 _MOST_STEPS = 500
 
 
+class BoxSpace(HybridSpace):
+    """At Γ its functions serve as fields too. `state_moments` is the adjoint of `state_field`."""
+
+    @own_property
+    def _own_modes(self) -> Indices:
+        modes = self.basis.fields.modes
+        numbers = modes.table(np.arange(modes.size))[tuple((self.waves.indices + modes.bounds).T)]
+        return numbers.real.astype(np.int64)
+
+    def state_field(self, state: Reals) -> Reals:
+        fields = self.basis.fields
+        series = np.zeros(fields.modes.size, complex)
+        series[self._own_modes] = self.waves.to_exponentials(state[: self.wave_count])
+        pieces = zip(boxes_of(self.basis), self.slices, strict=True)
+        return fields.join(series / np.sqrt(self.waves.cell.volume), [box.state_field(state[r]) for box, r in pieces])
+
+    def state_moments(self, load: Reals) -> Reals:
+        series, parts = self.basis.fields.split(load)
+        outside = self.waves.from_exponentials(series[self._own_modes]) / np.sqrt(self.waves.cell.volume)
+        inside = [box.state_moments(part) for box, part in zip(boxes_of(self.basis), parts, strict=True)]
+        return np.concatenate([outside, *inside])
+
+
 class GalerkinPoisson:
-    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. Each solve starts from the last."""
+    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. Each solve starts from the last.
+
+    The inverse is at Γ, on a `BoxSpace` or another space with its two methods.
+    """
 
     def __init__(self, inverse: KineticInverse) -> None:
-        self._inverse, self._space = inverse, inverse.space
+        self._inverse, self._space = inverse, cast(BoxSpace, inverse.space)
         self._free = self._space.hamiltonian(self._space.discretisation.no_potential)
         self._solution = np.zeros((self._space.size, 1))
         self._integral = self._space.state_moments(self._space.basis.fields.integral)[:, None]
@@ -26,7 +55,8 @@ class GalerkinPoisson:
     def _apply(self, vector: Reals) -> Reals:
         """½ of the Laplacian, with the mean pinned to zero."""
         pin = self._inverse.least_shift / self._space.basis.model.cell.volume
-        return self._free.apply(vector)[0] + pin * self._integral * np.vdot(self._integral, vector)
+        applied: Reals = self._free.apply(vector)[0] + pin * self._integral * np.vdot(self._integral, vector)
+        return applied
 
     def potential(self, density: Reals) -> Reals:
         basis, fields = self._space.basis, self._space.basis.fields
@@ -39,7 +69,7 @@ class GalerkinPoisson:
             correction = self._inverse(self._free.potential, residual, np.zeros(1))
             error = float(np.vdot(residual, correction))
             if error <= max(basis.precision**2, 1e-22 * np.vdot(source, solution)):
-                field = self._space.state_field(solution[:, 0])
+                field: Reals = self._space.state_field(solution[:, 0])
                 return field - fields.integral @ field / basis.model.cell.volume * fields.one
             direction, previous = correction + error / previous * direction, error
             applied = self._apply(direction)

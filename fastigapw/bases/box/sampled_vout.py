@@ -4,8 +4,6 @@ FFT-Chebyshev: blend V into a constant near each nucleus, transform the whole ce
 by Chebyshev interpolation. Masked FFT: set the samples in the boxes to zero.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.box import GridSampler
-from fastigapw.basis.fft import LineTransform, planned
-from fastigapw.basis.tensor import TensorFourier, outer
+from fastigapw.bases.box.chebyshev import ChebyshevGrid
+from fastigapw.bases.box.patch import GridSampler
+from fastigapw.hybrid.ewald import EwaldPotential
 from fastigapw.kernels.coulomb import add_screened_lines
-from fastigapw.operators.chebyshev import ChebyshevGrid
-from fastigapw.operators.ewald import EwaldPotential
+from fastigapw.numerics.fft import LineTransform, planned
+from fastigapw.numerics.tensor import TensorFourier, outer
 
 _SLAB_ENTRIES = 1 << 20
 

@@ -4,16 +4,14 @@ erfc(αr)/r = (2/√π) ∫_α^∞ exp(-t²r²) dt, and each Gaussian is a produ
 the Lagrange functions of the Gauss points become the weights, wherever the nucleus sits.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.quadrature import GaussRule, gauss_legendre, lagrange_in_legendre
 from fastigapw.kernels.coulomb import GAUSSIAN_REACH, gaussian_moments
+from fastigapw.numerics.quadrature import GaussRule, gauss_legendre, lagrange_in_legendre
 
 _PANEL_WIDTH, _PANEL_POINTS = 1.5, 10  # in log t
 

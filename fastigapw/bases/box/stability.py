@@ -1,42 +1,29 @@
 """Whether the paper's penalty keeps the kinetic form positive. If it does not, spurious low eigenvalues appear."""
 
-from __future__ import annotations
-
-import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
-from fastigapw.basis.basis import chosen
-from fastigapw.basis.layout import separations
-from fastigapw.errors import InputError
-from fastigapw.operators.box_operator import BoxOperator
-from fastigapw.operators.space import HybridSpace, Space
+from fastigapw.bases.box.operator import BoxOperator
+from fastigapw.bases.box.patch import boxes_of
+from fastigapw.bases.layout import separations
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.space import HybridSpace
 from fastigapw.solvers.schur import dense_complement, is_dense, low_rank_inverse
 
-_MARGIN = 0.9  # just above the limit the form is positive, but a spurious mode is still low
+_THIN_GAP = 200.0  # a generous trace constant for waves in a gap of 1 bohr between two boxes
 
 
-def check_penalty(space: Space) -> None:
-    form, basis = space.discretisation, space.basis
-    if basis.settings.penalty is None or not basis.boxes:
-        return
-    # A quarter of each side's trace constant is enough. This is a generous one for the waves, in a thin gap too.
-    widths = np.array(chosen(basis.settings.half_width))
-    gaps = (
-        separations(basis.model.cell, np.array([box.centre for box in basis.boxes]), "box") - widths - widths[:, None]
-    )
-    outer = basis.wave_radius * (1 + basis.wave_radius * widths.max()) + 200 / gaps.min()
-    if all(form.penalty(box) >= (max(a.trace_constant for a in box.axes) + outer) / 4 for box in basis.boxes):
-        return
-    weaker = form.maker(dataclasses.replace(basis.settings, penalty=_MARGIN * basis.settings.penalty))
-    if not _is_positive(HybridSpace(weaker, space.kpoint)):
-        raise InputError(
-            f"basis.penalty: {basis.settings.penalty:g} is too small to be stable on this basis, and would give "
-            "spurious low eigenvalues; raise it (the paper uses 20), or leave it out to have σ computed"
-        )
+def is_surely_stable(basis: Basis, sigmas: Sequence[float]) -> bool:
+    """A quarter of each side's trace constant is enough."""
+    widths, boxes = np.array(basis.widths), boxes_of(basis)
+    gaps = separations(basis.model.cell, np.array([box.centre for box in boxes]), np.inf) - widths - widths[:, None]
+    outer = basis.wave_radius * (1 + basis.wave_radius * widths.max()) + _THIN_GAP / gaps.min()
+    inner = np.array([max(axis.trace_constant for axis in box.axes) for box in boxes])
+    return bool((np.array(sigmas) >= (inner + outer) / 4).all())
 
 
-def _is_positive(space: HybridSpace) -> bool:
+def is_positive(space: HybridSpace) -> bool:
     shift = 0.1 * (2 * np.pi / space.basis.model.cell.length) ** 2
     for operator in space.discretisation.patch_operators:
         if isinstance(operator, BoxOperator) and operator.inverse.energies.min() + shift <= 0:

@@ -1,14 +1,12 @@
 """Angular tables of a sphere: Gaunt numbers, a quadrature grid, and Fourier series as sums of harmonics."""
 
-from __future__ import annotations
-
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.basis.harmonics import angular_rule, degrees, harmonic_gradients, real_harmonics
-from fastigapw.basis.modes import Modes
+from fastigapw.hybrid.modes import Modes
+from fastigapw.numerics.harmonics import angular_rule, degrees, harmonic_gradients, real_harmonics
 
 
 class AngularSpace:

@@ -6,16 +6,16 @@ close a radial problem inside. The smooth charge r^l I₀(β√(1 - r²/R²)) is
 series falls to about exp(-β) by q = β/R.
 """
 
-from __future__ import annotations
+from collections.abc import Sequence
 
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.angular import HarmonicExpansion
-from fastigapw.basis.fields import FieldSpace
-from fastigapw.basis.harmonics import spherical_bessel
-from fastigapw.basis.radial import RadialSpace
-from fastigapw.basis.sphere import Y00, SpherePatch
+from fastigapw.bases.sphere.angular import HarmonicExpansion
+from fastigapw.bases.sphere.patch import Y00, SpherePatch
+from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.hybrid.fields import FieldSpace
+from fastigapw.numerics.harmonics import spherical_bessel
 
 _LARGEST_BAND = 36.0  # the window is at rounding by here, and a narrower one only loses digits
 
@@ -50,16 +50,13 @@ def _windows(x: Reals, beta: float, lmax: int) -> Reals:
 
 
 class PseudoChargeSolver:
-    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. With no spheres it is the plain Fourier solution."""
+    """-ΔV = 4π(ρ - mean ρ), with V of zero mean."""
 
-    def __init__(self, fields: FieldSpace) -> None:
+    def __init__(self, fields: FieldSpace, spheres: Sequence[SpherePatch]) -> None:
         self.fields, modes = fields, fields.modes
-        self._coulomb = np.divide(4 * np.pi, modes.lengths**2, out=np.zeros(modes.size), where=modes.lengths > 0)
         tables: dict[RadialSpace, _SphereTables] = {}
         self._spheres = []
-        for patch in fields.patches:
-            if not isinstance(patch, SpherePatch):
-                raise TypeError("pseudo-charges need spherical patches")
+        for patch in spheres:
             lmax = patch.angular.field_lmax
             expansion = HarmonicExpansion(modes, patch.centre, lmax)
             if patch.radial not in tables:
@@ -90,7 +87,7 @@ class PseudoChargeSolver:
             missing = patch.radial.weights @ (tables.powers * part) - expansion.project(series, tables.multipoles)
             missing[0, 0] += charge * Y00
             smooth += expansion.synthesise(missing, tables.windows) / volume
-        outside = self._coulomb * smooth
+        outside = fields.modes.coulomb * smooth
         inside = []
         for (patch, expansion, tables), part, charge in zip(self._spheres, parts, point_charges, strict=True):
             own = np.hstack([green @ part[:, ell**2 : (ell + 1) ** 2] for ell, green in enumerate(tables.green)])

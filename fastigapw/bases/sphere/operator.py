@@ -6,20 +6,21 @@ energy of continuing them harmonically, so dropping them costs little.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals, as_reals, real_product
-from fastigapw.basis.harmonics import real_harmonics, spherical_bessel
-from fastigapw.basis.modes import Modes
-from fastigapw.basis.radial import RadialSpace
-from fastigapw.basis.sphere import Y00, SpherePatch
-from fastigapw.basis.waves import PlaneWaves
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product, as_reals, real_product
+from fastigapw.bases.sphere.patch import Y00, SpherePatch
+from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.hybrid.coupling import Coupling, SurfacePenalty
+from fastigapw.hybrid.modes import Modes
+from fastigapw.hybrid.waves import PlaneWaves
 from fastigapw.kernels.sphere import solve_radial_blocks
-from fastigapw.operators.coupling import HarmonicCoupling
+from fastigapw.numerics.harmonics import real_harmonics, spherical_bessel
 
 
 class RadialOperator:
@@ -75,6 +76,10 @@ class SphereOperator:
     @property
     def trace_unknowns(self) -> Indices:
         return np.arange(self.patch.size)
+
+    @property
+    def penalty(self) -> float:
+        return float(self.radial.penalties[0])
 
     def surface_penalty(self, modes: Modes) -> Reals:
         radius = self.patch.radius
@@ -140,3 +145,30 @@ class SphereBlock:
             start, end = patch.starts[harmonic[unknown] : harmonic[unknown] + 2]
             states[start:end, column] = self.modes[function[unknown], : end - start]
         return states
+
+
+@dataclass(frozen=True, eq=False)
+class HarmonicCoupling(Coupling):
+    """H^c = moments · traces, through the harmonics of a sphere's surface."""
+
+    moments: Array
+    traces: Reals
+    extra_penalty: Reals
+
+    @property
+    def surface_penalty(self) -> SurfacePenalty:
+        return SurfacePenalty(self.moments, self.extra_penalty)
+
+    def eliminated(self, solve: Callable[[Array], Array], columns: int) -> tuple[Array, Reals]:
+        """With no potential each harmonic is on its own, so one solve serves them all."""
+        responses = self.traces @ solve(self.traces.sum(axis=0)[:, None])
+        return self.moments, np.diag(responses[:, 0])
+
+    def to_waves(self, patch_states: Array) -> Array:
+        return self.moments @ real_product(self.traces, patch_states)
+
+    def to_patch(self, wave_states: Array) -> Array:
+        return real_product(self.traces.T, adjoint_product(self.moments, wave_states))
+
+    def matrix(self, columns: Indices | slice) -> Array:
+        return self.moments @ self.traces[:, columns]

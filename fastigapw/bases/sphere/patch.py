@@ -1,4 +1,4 @@
-"""The atomic patch: radial splines times real spherical harmonics, in a ball round the nucleus.
+"""A sphere's functions.
 
 A field is its harmonic coefficients at each of the radial space's radii, the last of which is the surface.
 """
@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals, real_product
-from fastigapw.basis.angular import AngularSpace, HarmonicExpansion
-from fastigapw.basis.harmonics import harmonic_gradients, real_harmonics, spherical_bessel
-from fastigapw.basis.modes import Modes
-from fastigapw.basis.products import SphereProducts
-from fastigapw.basis.radial import RadialSpace
+from fastigapw.bases.sphere.angular import AngularSpace, HarmonicExpansion
+from fastigapw.bases.sphere.products import SphereProducts
+from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.hybrid.modes import Modes
+from fastigapw.numerics.harmonics import harmonic_gradients, real_harmonics, spherical_bessel
 
 Y00 = 1 / np.sqrt(4 * np.pi)
 _CHUNK = 4096
@@ -44,6 +44,12 @@ class SpherePatch:
     @property
     def radius(self) -> float:
         return self.radial.radius
+
+    reach = radius
+
+    def stored(self) -> dict[str, Array]:
+        radial = self.radial
+        return {"breaks": radial.rule.breaks, "radii": radial.radii, "radial": radial.values, "offsets": radial.offsets}
 
     @cached_property
     def first_radial(self) -> Indices:
@@ -99,6 +105,12 @@ class SpherePatch:
     def gradient_load(self, weighted: Reals) -> Reals:
         tangential = (weighted[1:] @ self.angular.gradients).sum(axis=0) / self.radial.radii[:, None]
         return self.radial.derivative.T @ self.grid_load(weighted[0]) + tangential
+
+    def jump(self, flux: Reals, modes: Modes, series: Array, field: Reals, load: Reals) -> tuple[float, Array]:
+        surface = BesselSampler(self, modes, self.radial.radii[-1:])
+        normal = self.radius**2 * self.grid_load(self.angular.weights * flux[0, -1:])
+        load[-1] -= normal[0]
+        return float(np.vdot(normal, surface.field(series) - field[-1])), surface.moments(normal)
 
     def contains(self, points: Reals) -> Indices:
         return np.flatnonzero(np.einsum("ij,ij->i", points, points) <= self.radius**2)

@@ -1,14 +1,12 @@
 """Products of two functions u_a Y_h in a sphere: the density of a density matrix, and the matrix of a potential."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
 
 from fastigapw.arrays import Indices, Reals
-from fastigapw.basis.angular import AngularSpace
-from fastigapw.basis.radial import RadialSpace
+from fastigapw.bases.sphere.angular import AngularSpace
+from fastigapw.bases.sphere.radial import RadialSpace
 from fastigapw.kernels.sphere import assemble_gaunt, contract_gaunt, mirror_lower
 
 

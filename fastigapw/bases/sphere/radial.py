@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from fastigapw.arrays import Reals
-from fastigapw.basis.quadrature import GaussRule, gauss_legendre
-from fastigapw.basis.splines import Splines
+from fastigapw.numerics.quadrature import GaussRule, gauss_legendre
+from fastigapw.numerics.splines import Splines
 
 
 class RadialSpace:

@@ -1,7 +1,5 @@
 """FHI-aims's geometry.in. ASE's own reader is leaving it for a plug-in, and refuses a mix of the two kinds of atom."""
 
-from __future__ import annotations
-
 import numpy as np
 from ase import Atom, Atoms
 

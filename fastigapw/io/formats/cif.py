@@ -1,7 +1,5 @@
 """CIF files. gemmi parses them and knows the space groups; here the crystal is built and held against the formula."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The input of Quantum ESPRESSO's pw.x. ASE reads only `ibrav = 0`, so other lattices are written out for it."""
 
-from __future__ import annotations
-
 import io
 import math
 import re

@@ -1,7 +1,5 @@
 """A CIF's `_chemical_formula_sum`, and the elements that its sites' labels stand for."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from collections import Counter

@@ -1,7 +1,5 @@
 """What the formats that count their lines share. ASE's readers of them stop at a blank line."""
 
-from __future__ import annotations
-
 from fastigapw.io.problems import refusal
 from fastigapw.io.schema import MAX_ATOMS
 

@@ -1,7 +1,5 @@
 """VASP's POSCAR and CONTCAR. Those of VASP 4 have no line of symbols, so their elements are found elsewhere."""
 
-from __future__ import annotations
-
 import os
 import re
 

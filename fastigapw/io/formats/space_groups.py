@@ -1,7 +1,5 @@
 """The settings that a space group's symbol may stand for, and the atoms that operations make of a site."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Extended XYZ."""
 
-from __future__ import annotations
-
 import re
 
 from fastigapw.io.formats.lines import check_count, filled_lines

@@ -1,0 +1,1 @@
+"""What a tolerance means: the plan, the error estimate and the refinement of the basis."""

@@ -1,0 +1,142 @@
+"""Boxes for the errors aimed at, from rough models of each error. Distances are in the maximum norm.
+
+The models make only the first guess. The estimate then measures the truth and tightens the aims, so only their slopes
+need to be right. `python -m perf.refit boxes` measures the errors and fits the numbers again.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.bases.box.external import BlendExtension, ErfExtensionOnNodes, Extension, MaskedExtension
+from fastigapw.bases.box.recipe import BoxRecipe, InnerFlux, KnotMesh, LayeredMesh, MeanFlux
+from fastigapw.bases.layout import (
+    HIGHEST_DEGREE,
+    check_overlap,
+    check_thinnest_element,
+    cutoff_reaching,
+    grading_for,
+    largest_widths,
+    layer_counts,
+    separations,
+    useful_widths,
+)
+from fastigapw.bases.recipe import Demand
+from fastigapw.errors import InputError
+from fastigapw.model.cell import Cell
+from fastigapw.model.model import Model
+from fastigapw.settings import BasisSettings
+
+_FILL = 0.9  # the share of the gap between two nuclei that their boxes take
+_LEAST_CLEARANCE = 0.2  # between a nucleus and the nearest face of its box, in half-widths
+_FIXED_GRADING = 0.5
+
+# The waves' error is Z times this at that k·R, and falls exponentially.
+_WAVE_ERROR, _AT_REACH, _DIGITS_PER_REACH, _LEAST_REACH = 1e-5, 7.0, 0.9, 4.0
+
+# In 2D the layers' error is Z² times this at the degree, grading and Z·R below. It grows as a power of Z·R.
+_LAYER_ERROR, _AT_DEGREE, _AT_GRADING, _AT_SIZE = 1e-5, 4, 0.6, 6.8
+_SIZE_POWER, _SIZE_RANGE, _GAIN_PER_DEGREE, _GAIN_IN_3D = 1.8, (1.2, 12), 0.31, 8
+_LAYER_SHARE, _INNER_SHARE = 0.5, 0.5  # of the patches' aim: for the layers, and for the element at the nucleus
+_DEGREE_PER_DIGIT, _DEGREE_OFFSET, _LOWEST_DEGREE, _LOWEST_GRADING = 0.6, 1.6, 2, 0.47  # with the fewest splines
+_SMOOTH_ERROR, _AT_PHASE = 1e-5, 1.2  # of the longest wave, on elements that span this phase
+_WEAK_CHARGE, _MOST_ELEMENTS = 0.5, 64
+
+# The paper's own numbers at its R = 0.2 and L = 4, by dimension: grid points to a half-width, and Chebyshev nodes.
+_BLEND_POINTS, _BLEND_NODES = {2: 12.8, 3: 15}, {2: 48, 3: 80}
+_POINTS_PER_CUTOFF = 4.2  # a product of two waves needs 4
+
+
+def is_fixed(given: BasisSettings) -> bool:
+    return None not in (given.cutoff, given.degree, given.half_width, given.knots or given.elements)
+
+
+def choose(model: Model, given: BasisSettings, demand: Demand) -> BoxRecipe:
+    centres, offsets = places(model, given.centres or ())
+    distances, charges = (
+        separations(model.cell, centres, np.inf),
+        np.pad(model.charges, (0, len(centres) - len(offsets))),
+    )
+    reach = partial(_reach, model)
+    widths = np.array(
+        given.half_width or useful_widths(model.cell, given, largest_widths(distances, charges, _FILL), reach)
+    )
+    check_overlap(widths, distances)
+    clearance = _least_clearance(widths, offsets)
+    cutoff = given.cutoff or cutoff_reaching(reach(demand.aim.waves) / clearance, model, demand.states)
+    allowed = demand.aim.patches / _layer_error_scale(charges, widths, model.cell.dimension)
+    degree = round(_DEGREE_OFFSET - _DEGREE_PER_DIGIT * math.log10(allowed))
+    degree = given.degree or int(np.clip(degree, _LOWEST_DEGREE, HIGHEST_DEGREE))
+    mesh: KnotMesh | LayeredMesh
+    if given.knots is not None:
+        mesh = KnotMesh(given.knots)
+        check_thinnest_element("knots", 2 * np.diff(np.unique([0.0, *given.knots, 1.0])).min())
+    else:
+        mesh = _layered(model.cell, given, charges, widths, degree, demand.aim.patches)
+        if given.layers:
+            check_thinnest_element("layers", (np.power(mesh.grading, mesh.layers) * 2 / mesh.elements).min())
+    flux = InnerFlux() if given.penalty is None else MeanFlux(given.penalty)
+    extension = _extension(model.cell, given, cutoff, widths.min())
+    return BoxRecipe(
+        demand.aim.precision, cutoff, degree, tuple(widths.tolist()), mesh, flux, extension, given.centres or ()
+    )
+
+
+def places(model: Model, centres: tuple[tuple[float, ...], ...]) -> tuple[Reals, Reals]:
+    """The boxes' centres, and where each nucleus lies in its own."""
+    wrapped = model.cell.wrap(np.array(centres) if centres else model.positions)
+    return wrapped, model.cell.nearest_image(model.positions - wrapped[: len(model.positions)])
+
+
+def _least_clearance(widths: Reals, offsets: Reals) -> float:
+    distances = np.pad(np.abs(offsets).max(axis=1), (0, len(widths) - len(offsets)))
+    for atom in np.flatnonzero(distances > (1 - _LEAST_CLEARANCE) * widths):
+        raise InputError(
+            f"basis.centres: atom {atom} lies {distances[atom]:.6g} bohr from the centre of its box; "
+            f"it must be within {1 - _LEAST_CLEARANCE:g} of the half-width {widths[atom]:.6g}"
+        )
+    return float((widths - distances).min())
+
+
+def _reach(model: Model, error: float) -> float:
+    """The k·R at which the waves leave this error."""
+    known = _WAVE_ERROR * float(model.charges.max(initial=1.0))
+    return max(_LEAST_REACH, _AT_REACH + math.log10(known / error) / _DIGITS_PER_REACH)
+
+
+def _layer_error_scale(charges: Reals, widths: Reals, dimension: int) -> float:
+    charges = np.maximum(charges, 1.0)
+    growth = (np.clip(charges * widths, *_SIZE_RANGE) / _AT_SIZE) ** _SIZE_POWER
+    return float((charges**2 * growth).max()) / (_GAIN_IN_3D if dimension == 3 else 1)
+
+
+def _layered(cell: Cell, given: BasisSettings, charges: Reals, widths: Reals, degree: int, error: float) -> LayeredMesh:
+    if given.elements and is_fixed(given):
+        return LayeredMesh(given.elements, given.layers or (0,) * len(widths), given.grading or _FIXED_GRADING)
+    known = (
+        _LAYER_ERROR * _layer_error_scale(charges, widths, cell.dimension) * _GAIN_PER_DEGREE ** (degree - _AT_DEGREE)
+    )
+    grading = given.grading or max(grading_for(_LAYER_SHARE * error / known, _AT_GRADING, degree), _LOWEST_GRADING)
+    # A box with a weak charge or none has no layers to follow the smooth states, so its elements must.
+    phase = _AT_PHASE * (error / _SMOOTH_ERROR) ** (0.5 / degree)
+    smooth = 2 * np.ceil(widths * cell.wave_number(1) / phase) + 2
+    counts = np.where(charges >= _WEAK_CHARGE, 2, np.minimum(smooth, _MOST_ELEMENTS))
+    elements = given.elements or tuple(int(count) for count in counts)
+    # A cusp in an element of width h leaves about Z² (Z·h)^d / p².
+    charges = np.maximum(charges, 0.1)
+    inner = (_INNER_SHARE * error * degree**2 / charges**2) ** (1 / cell.dimension) / charges
+    layers = given.layers or layer_counts(np.minimum(inner, widths / 10), 2 * widths / elements, grading)
+    return LayeredMesh(elements, layers, grading)
+
+
+def _extension(cell: Cell, given: BasisSettings, cutoff: float, width: float) -> Extension:
+    if given.extension == "erf":
+        return Extension() if given.chebyshev is None else ErfExtensionOnNodes(given.chebyshev)
+    edge = float(np.linalg.norm(cell.reduced, axis=1).max())
+    least = math.ceil(_POINTS_PER_CUTOFF * cutoff * edge / cell.length) + 2
+    grid = given.fft_grid or max(least, round(_BLEND_POINTS[cell.dimension] * edge / width))
+    if given.extension == "masked":
+        return MaskedExtension(grid)
+    return BlendExtension(grid, given.chebyshev or _BLEND_NODES[cell.dimension])

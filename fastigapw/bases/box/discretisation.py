@@ -1,0 +1,107 @@
+"""The form on boxes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.bases.box.axis import SplineAxis
+from fastigapw.bases.box.choice import places
+from fastigapw.bases.box.external import Extension, external_load
+from fastigapw.bases.box.operator import BoxOperator
+from fastigapw.bases.box.patch import BoxPatch
+from fastigapw.bases.box.poisson import BoxSpace, GalerkinPoisson
+from fastigapw.bases.box.recipe import BoxRecipe, MeanFlux
+from fastigapw.bases.box.regions import box_region, face_regions
+from fastigapw.bases.box.stability import is_positive, is_surely_stable
+from fastigapw.bases.kind import Discretisation, Discretiser
+from fastigapw.bases.regions import Region
+from fastigapw.errors import InputError
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.form import Potential
+from fastigapw.hybrid.space import HybridSpace, Space
+from fastigapw.numerics.splines import Splines
+from fastigapw.solvers.preconditioners import KineticInverse
+
+_INDEPENDENT = 9.5  # below this k·R, M^a is far from singular and the paper's form needs no lift
+_SAMPLED_GHOST_LIMIT = 1e4  # V_out from samples has errors far above rounding
+_PENALTY_MARGIN = 0.9  # just above its limit the form is positive, but a spurious mode is still low
+
+
+class BoxDiscretisation(Discretisation):
+    recipe: BoxRecipe
+
+    def __init__(self, recipe: BoxRecipe, maker: Discretiser) -> None:
+        model, (centres, offsets) = maker.model, places(maker.model, recipe.centres)
+        # Bases that differ only in their waves share their boxes.
+        self.boxes = maker.shared(
+            (recipe.degree, recipe.half_width, recipe.mesh), partial(_boxes, recipe, centres, offsets)
+        )
+        self.flux = recipe.flux.share
+        forms = [(box, self.flux, recipe.flux.sigma(box, recipe.cutoff)) for box in self.boxes]
+        basis = Basis(
+            model, recipe.precision, model.cell.wave_number(recipe.cutoff), self.boxes, offsets, recipe.half_width
+        )
+        super().__init__(recipe, maker, basis, [maker.shared(form, partial(BoxOperator, *form)) for form in forms])
+        if recipe.extension.name != Extension.name:
+            self.ghost_limit = _SAMPLED_GHOST_LIMIT
+            self.ghost_cause = f"the error of basis.extension = {recipe.extension.name}"
+
+    def space_at(self, kpoint: Reals) -> BoxSpace:
+        return BoxSpace(self, kpoint)
+
+    def lift(self, kinetic: Reals) -> Reals:
+        is_independent = self.basis.wave_radius * max(self.basis.widths) <= _INDEPENDENT
+        return (
+            np.zeros_like(kinetic)
+            if isinstance(self.recipe.flux, MeanFlux) and is_independent
+            else super().lift(kinetic)
+        )
+
+    def check(self, space: Space) -> None:
+        super().check(space)
+        flux = self.recipe.flux
+        if not isinstance(flux, MeanFlux) or is_surely_stable(
+            self.basis, [own.penalty for own in self.patch_operators]
+        ):
+            return
+        weaker = self.maker(replace(self.recipe, flux=MeanFlux(_PENALTY_MARGIN * flux.penalty)))
+        if not is_positive(HybridSpace(weaker, space.kpoint)):
+            raise InputError(
+                f"basis.penalty: {flux.penalty:g} is too small to be stable on this basis, and would give "
+                "spurious low eigenvalues; raise it (the paper uses 20), or leave it out to have σ computed"
+            )
+
+    def poisson(self, at_gamma: KineticInverse | None) -> GalerkinPoisson:
+        return GalerkinPoisson(at_gamma or KineticInverse(self.space_at(np.zeros(3))))
+
+    def _external_load(self) -> Reals:
+        return external_load(self.basis, self.recipe.extension, self.maker)
+
+    @property
+    def external_potential(self) -> Potential:
+        """A box's block is the same whatever the waves."""
+        pairs = zip(self.patch_operators, self.basis.fields.split(self.external_load)[1], strict=True)
+        blocks = [self.maker.shared(("external", own), partial(own.block, load)) for own, load in pairs]
+        return self._with_blocks(self.external_load, blocks)
+
+    def patch_regions(self, bases: Sequence[Basis]) -> list[Region]:
+        return [box_region(box, bases) for box in self.boxes]
+
+    def interface_regions(self, bases: Sequence[Basis], number: int) -> list[tuple[Region, Region]]:
+        return face_regions(self.boxes[number], bases)
+
+
+def _boxes(recipe: BoxRecipe, centres: Reals, offsets: Reals) -> list[BoxPatch]:
+    @cache  # equal axes are one object, and share their matrices
+    def axis(breaks: tuple[float, ...]) -> SplineAxis:
+        return SplineAxis(Splines.clamped(np.array(breaks), recipe.degree))
+
+    boxes = []
+    for number, (centre, width) in enumerate(zip(centres, recipe.half_width, strict=True)):
+        nucleus = offsets[number].tolist() if number < len(offsets) else [None] * len(centre)
+        breaks = [recipe.mesh.breaks(number, width, place, recipe.degree) for place in nucleus]
+        boxes.append(BoxPatch(centre, tuple(axis(tuple(own)) for own in breaks)))
+    return boxes

@@ -1,0 +1,133 @@
+"""Boxes as chosen: their mesh, flux and extension, their sizes, and richer ones."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.bases.box.external import Extension
+from fastigapw.bases.box.patch import REACH, BoxPatch
+from fastigapw.bases.layout import finer_grading, finer_layers
+from fastigapw.bases.recipe import PatchRecipe, Sizes
+from fastigapw.model.cell import Cell
+from fastigapw.numerics.splines import Splines
+from fastigapw.settings import BasisSettings
+
+_RICHER_DEPTH = 0.45  # the innermost break, as a share of what it was
+_GEOMETRIC_DEPTH, _GEOMETRIC_ERROR = 0.42, 0.15  # the same where the degree stays, and the share of the error left
+_NEAREST_BREAK = 0.6  # in half-elements: a uniform break nearer to the nucleus than this gives way to the layers
+
+
+@dataclass(frozen=True)
+class KnotMesh:
+    """Interior knots on (0, 1), shared by every box."""
+
+    knots: tuple[float, ...]
+
+    def keys(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def breaks(self, number: int, width: float, nucleus: float | None, degree: int) -> Reals:
+        return width * (2 * np.array([0.0, *self.knots, 1.0]) - 1)
+
+    def richer(self, degree: int) -> tuple[Self, int]:
+        breaks = np.unique([0.0, *self.knots, 1.0])
+        return replace(self, knots=tuple(np.sort([*self.knots, *(breaks[1:] + breaks[:-1]) / 2]).tolist())), degree + 1
+
+
+@dataclass(frozen=True)
+class LayeredMesh:
+    """Uniform breaks; with layers, also a p-fold one at the nucleus and geometric ones on each side of it."""
+
+    elements: tuple[int, ...]
+    layers: tuple[int, ...]
+    grading: float
+
+    def keys(self) -> dict[str, Any]:
+        return asdict(self) if any(self.layers) else {"elements": self.elements}
+
+    def breaks(self, number: int, width: float, nucleus: float | None, degree: int) -> Reals:
+        elements, layers = self.elements[number], self.layers[number]
+        breaks = width * (2 * np.arange(elements + 1) - elements) / elements
+        if layers == 0 or nucleus is None:
+            return breaks
+        inner = breaks[1:-1][np.abs(breaks[1:-1] - nucleus) > _NEAREST_BREAK * width / elements]
+        left, right = np.append(-width, inner[inner < nucleus]), np.append(inner[inner > nucleus], width)
+        shrink = self.grading ** np.arange(1, layers + 1)
+        graded = [nucleus + (left[-1] - nucleus) * shrink, nucleus + (right[0] - nucleus) * shrink[::-1]]
+        return np.concatenate([left, graded[0], np.full(degree, nucleus), graded[1], right])
+
+    def richer(self, degree: int) -> tuple[LayeredMesh, int]:
+        if degree >= 4 and min(self.layers) >= 4 and max(self.elements) <= 2:
+            # The whole mesh is geometric, and the error goes as a high power of its step, so the degree can stay.
+            grading = self.grading ** (_GEOMETRIC_ERROR ** (1 / (2 * degree + 1)))
+            layers = finer_layers(self.layers, self.grading, grading, _GEOMETRIC_DEPTH)
+            return LayeredMesh(self.elements, layers, grading), degree
+        # Beside layers, the uniform elements may be what limits the error, so they get a quarter more.
+        elements = tuple(count + 2 * (count // 8) * any(self.layers) for count in self.elements)
+        grading = finer_grading(self.grading)
+        return LayeredMesh(
+            elements, finer_layers(self.layers, self.grading, grading, _RICHER_DEPTH), grading
+        ), degree + 1
+
+
+@dataclass(frozen=True)
+class InnerFlux:
+    """The flux is the box's alone, and σ is its trace constant, which is always stable."""
+
+    share: ClassVar[float] = 1.0
+
+    def sigma(self, box: BoxPatch, cutoff: float) -> float:
+        return max(axis.trace_constant for axis in box.axes)
+
+
+@dataclass(frozen=True)
+class MeanFlux:
+    """The paper's form, with σ = C_σ (K + 1/h)."""
+
+    share: ClassVar[float] = 0.5
+    penalty: float
+
+    def sigma(self, box: BoxPatch, cutoff: float) -> float:
+        width = min(np.diff(axis.rule.breaks)[[0, -1]].min() for axis in box.axes)
+        return float(self.penalty * (cutoff + 1 / width))
+
+
+@dataclass(frozen=True)
+class BoxRecipe(PatchRecipe):
+    """`centres` is empty if the boxes lie on the nuclei."""
+
+    kind = "box"
+    mesh: KnotMesh | LayeredMesh
+    flux: InnerFlux | MeanFlux
+    extension: Extension
+    centres: tuple[tuple[float, ...], ...]
+
+    def as_given(self) -> BasisSettings:
+        keys = self.mesh.keys() | asdict(self.flux) | asdict(self.extension)
+        return replace(super().as_given(), extension=self.extension.name, centres=self.centres or None, **keys)
+
+    def richer_waves(self, cell: Cell) -> Self:
+        return replace(super().richer_waves(cell), extension=Extension())
+
+    def richer_patches(self) -> Self:
+        mesh, degree = self.mesh.richer(self.degree)
+        return replace(self, mesh=mesh, degree=degree, flux=InnerFlux())
+
+    def sizes(self, cell: Cell) -> Sizes:
+        axes = [self.mesh.breaks(number, 1.0, 0.0, self.degree) for number in range(len(self.half_width))]
+        sizes = tensor_sizes([[Splines.clamped(breaks, self.degree)] * cell.dimension for breaks in axes])
+        reaches = [REACH * width for width in self.half_width]
+        return replace(sizes, wave_radius=cell.wave_number(self.cutoff), reaches=reaches)
+
+
+def tensor_sizes(boxes: list[list[Splines]]) -> Sizes:
+    """Of boxes with these splines along their axes. 2p + 1 is both a row's width and an element's Gauss points."""
+    width = 2 * boxes[0][0].degree + 1
+    unknowns = sum(math.prod(axis.size for axis in box) for box in boxes)
+    values = sum(math.prod(width * (len(axis.breaks) - 1) for axis in box) for box in boxes)
+    return Sizes(unknowns, unknowns * width ** len(boxes[0]), values)

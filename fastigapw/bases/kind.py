@@ -1,0 +1,132 @@
+"""What every kind of basis provides, and the one place that picks a kind."""
+
+from __future__ import annotations
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.bases import BASELINES, PATCHES
+from fastigapw.bases.recipe import Demand, Recipe
+from fastigapw.bases.regions import Region
+from fastigapw.errors import InputError
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.coupling import PatchOperator
+from fastigapw.hybrid.ewald import EwaldPotential
+from fastigapw.hybrid.form import DGForm, Potential
+from fastigapw.hybrid.space import HybridSpace, Space
+from fastigapw.model.ion_energy import ion_ion_energy
+from fastigapw.model.model import Model
+from fastigapw.settings import BasisSettings
+from fastigapw.solvers.preconditioners import KineticInverse
+
+Value = TypeVar("Value")
+
+
+class PoissonSolver(Protocol):
+    def potential(self, density: Reals) -> Reals:
+        """The field V with -ΔV = 4π(ρ - mean ρ) and zero mean."""
+
+
+class Discretisation(DGForm, ABC):
+    """The form on the basis of a recipe, with all else that depends on its kind."""
+
+    def __init__(self, recipe: Recipe, maker: Discretiser, basis: Basis, operators: Sequence[PatchOperator]) -> None:
+        super().__init__(basis, operators)
+        self.recipe, self.maker = recipe, maker
+
+    def space_at(self, kpoint: Reals) -> Space:
+        return HybridSpace(self, kpoint)
+
+    def check(self, space: Space) -> None:
+        """Refuse a space that would give wrong states."""
+        if not space.wave_count:
+            raise InputError(f"basis.cutoff: {self.recipe.as_given().cutoff:g} leaves a k-point with no plane wave")
+
+    @abstractmethod
+    def poisson(self, at_gamma: KineticInverse | None) -> PoissonSolver:
+        """`at_gamma` lends the factor that an eigensolver has."""
+
+    @abstractmethod
+    def _external_load(self) -> Reals: ...
+
+    @cached_property
+    def external_load(self) -> Reals:
+        return self._external_load()
+
+    @property
+    def external_potential(self) -> Potential:
+        return self.potential(self.external_load)
+
+    @cached_property
+    def ion_energy(self) -> float:
+        return ion_ion_energy(self.basis.model.cell, self.basis.model.charges, self.basis.model.positions)
+
+    def field_rotations(self, rotations: Reals) -> Reals:
+        """For a kind that keeps the crystal's symmetry: the matrix by which each rotation turns a patch's field."""
+        return np.empty((len(rotations), 0, 0))
+
+    def patch_regions(self, bases: Sequence[Basis]) -> list[Region]:
+        """Quadrature on these patches, exact for the functions of all `bases`."""
+        return []
+
+    def interface_regions(self, bases: Sequence[Basis], number: int) -> list[tuple[Region, Region]]:
+        """The same on the inner and outer sides of one patch's interface."""
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class Discretiser:
+    """Makes discretisations of one model, which share whatever they have in common."""
+
+    model: Model
+    _shared: dict[object, Any] = field(default_factory=dict)
+
+    def __call__(self, recipe: Recipe) -> Discretisation:
+        return _kind_named(recipe.kind).discretise(recipe, self)
+
+    def shared(self, key: object, build: Callable[[], Value]) -> Value:
+        if key not in self._shared:
+            self._shared[key] = build()
+        value: Value = self._shared[key]
+        return value
+
+    @cached_property
+    def ewald(self) -> EwaldPotential:
+        return EwaldPotential.of(self.model)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`choose` keeps every key that was given. `is_fixed` says that they leave it nothing, so no tolerance applies.
+
+    `keeps_symmetry` says that the basis has every rotation of the crystal. `is_exponential` is how the error falls.
+    """
+
+    choose: Callable[[Model, BasisSettings, Demand], Recipe]
+    discretise: Callable[[Any, Discretiser], Discretisation]
+    is_fixed: Callable[[BasisSettings], bool]
+    keeps_symmetry: Callable[[Model, BasisSettings], bool] = lambda model, given: False
+    is_exponential: bool = True
+
+
+def kind_of(model: Model, given: BasisSettings) -> Kind:
+    if given.method in BASELINES:
+        return _kind_named(given.method)
+    if not (len(model.charges) or given.centres):
+        return _kind_named("pw")
+    unset = BasisSettings()
+    implied = [name for name, keys in PATCHES.items() if any(getattr(given, k) != getattr(unset, k) for k in keys)]
+    return _kind_named(given.patch or ("box" if model.cell.dimension == 2 else [*implied, "sphere"][0]))
+
+
+def _kind_named(name: str) -> Kind:
+    """Imported late, so that a run loads only the kind that it uses."""
+    kind: Kind = importlib.import_module(f"fastigapw.bases.{name}").KIND
+    return kind

@@ -1,0 +1,80 @@
+"""The baseline of plane waves alone. `python -m perf.refit baselines` fits the numbers of its error again."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.bases.kind import Discretisation, Discretiser, Kind
+from fastigapw.bases.layout import filled_radius, rounded
+from fastigapw.bases.recipe import Demand, Recipe, Sizes
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.fields import FieldSpace
+from fastigapw.model.cell import Cell
+from fastigapw.model.model import Model
+from fastigapw.settings import BasisSettings
+from fastigapw.solvers.preconditioners import KineticInverse
+
+_AIM_FACTOR = {2: 8, 3: 1}  # by dimension: in 2D the waves take over the larger share that patches would have
+_CUSP_ERROR = 2.0  # the error is this times Z^(d+2) / k^d
+_CUTOFF_PER_DIGIT, _LEAST_SMOOTH_CUTOFF = 0.8, 2  # what a smooth potential needs beyond the states' own waves
+_RICHER_FACTOR, _RICHER_STEP = {2: 2, 3: 1.6}, 2  # either leaves about a quarter of a cusp's error
+
+
+@dataclass(frozen=True)
+class PlaneWaveRecipe(Recipe):
+    """`method` is the one that was asked for: `iga-pw` without nuclei has no patches either."""
+
+    kind = "pw"
+    cutoff: float
+    method: str
+
+    def as_given(self) -> BasisSettings:
+        return BasisSettings(**asdict(self))
+
+    def sizes(self, cell: Cell) -> Sizes:
+        return Sizes(wave_radius=cell.wave_number(self.cutoff))
+
+    def richer_waves(self, cell: Cell) -> Self:
+        return replace(self, cutoff=max(self.cutoff * _RICHER_FACTOR[cell.dimension], self.cutoff + _RICHER_STEP))
+
+
+def choose(model: Model, given: BasisSettings, demand: Demand) -> PlaneWaveRecipe:
+    dimension, unit = model.cell.dimension, model.cell.wave_number(1)
+    error = demand.aim.waves * _AIM_FACTOR[dimension]
+    cusp = (_CUSP_ERROR * float((model.charges ** (dimension + 2)).sum()) / error) ** (1 / dimension)
+    smooth = filled_radius(model, demand.states) / unit + max(
+        _LEAST_SMOOTH_CUTOFF, -_CUTOFF_PER_DIGIT * math.log10(error)
+    )
+    return PlaneWaveRecipe(demand.aim.precision, given.cutoff or rounded(max(cusp / unit, smooth)), given.method)
+
+
+class PlaneWaveDiscretisation(Discretisation):
+    def __init__(self, recipe: PlaneWaveRecipe, maker: Discretiser) -> None:
+        model = maker.model
+        basis = Basis(model, recipe.precision, model.cell.wave_number(recipe.cutoff), (), model.positions[:0])
+        super().__init__(recipe, maker, basis, ())
+
+    def poisson(self, at_gamma: KineticInverse | None) -> FourierPoisson:
+        return FourierPoisson(self.basis.fields)
+
+    def _external_load(self) -> Reals:
+        model, fields = self.basis.model, self.basis.fields
+        return fields.join(model.cell.volume * self.maker.ewald.smoothed(fields.modes, model.charges * np.inf), [])
+
+
+@dataclass(frozen=True, eq=False)
+class FourierPoisson:
+    fields: FieldSpace
+
+    def potential(self, density: Reals) -> Reals:
+        return self.fields.join(self.fields.modes.coulomb * self.fields.split(density)[0], [])
+
+
+KIND = Kind(
+    choose, PlaneWaveDiscretisation, lambda given: given.cutoff is not None, lambda *_: True, is_exponential=False
+)

@@ -1,0 +1,111 @@
+"""The form on spheres, with the nuclei's potential and quadrature for norms."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.bases.kind import Discretisation, Discretiser
+from fastigapw.bases.regions import SIDE, PointRegion, Region, common_rule
+from fastigapw.bases.sphere.angular import angular_space
+from fastigapw.bases.sphere.electrostatics import PseudoChargeSolver
+from fastigapw.bases.sphere.operator import RadialOperator, SphereOperator
+from fastigapw.bases.sphere.patch import SpherePatch
+from fastigapw.bases.sphere.products import SphereProducts
+from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.bases.sphere.recipe import SphereRecipe
+from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.ewald import DECAY, EwaldPotential, erfc
+from fastigapw.hybrid.modes import Modes
+from fastigapw.model.model import Model
+from fastigapw.numerics.harmonics import angular_rule, harmonic_rotation
+from fastigapw.numerics.quadrature import GaussRule
+from fastigapw.solvers.preconditioners import KineticInverse
+
+_EXTRA_HARMONICS = 8  # beyond l = k·R, a wave's harmonics fall to rounding within so many
+
+
+class SphereDiscretisation(Discretisation):
+    def __init__(self, recipe: SphereRecipe, maker: Discretiser) -> None:
+        model = maker.model
+        # Bases that differ only in their waves share their spheres.
+        operators = maker.shared(replace(recipe, cutoff=0, precision=0), partial(_operators, recipe, model))
+        self.spheres = [operator.patch for operator in operators]
+        # Poisson's equation gives V if it is the potential of the nuclei alone.
+        self._is_coulomb = model.truncation is None and model.potential is None
+        self._smoothed_band = 0.0 if self._is_coulomb else _smoothed_band(maker.ewald, min(recipe.half_width))
+        band, radius = max(self._smoothed_band, recipe.pseudo_charge_band), model.cell.wave_number(recipe.cutoff)
+        basis = Basis(model, recipe.precision, radius, self.spheres, 0 * model.positions, recipe.half_width, band)
+        super().__init__(recipe, maker, basis, operators)
+
+    @cached_property
+    def pseudo_charges(self) -> PseudoChargeSolver:
+        return PseudoChargeSolver(self.basis.fields, self.spheres)
+
+    def poisson(self, at_gamma: KineticInverse | None) -> PseudoChargeSolver:
+        return self.pseudo_charges
+
+    @cached_property
+    def _nuclear(self) -> tuple[Reals, float]:
+        return self.pseudo_charges.nuclear(self.basis.model.charges)
+
+    @cached_property
+    def ion_energy(self) -> float:
+        return self._nuclear[1] if self._is_coulomb else super().ion_energy
+
+    def _external_load(self) -> Reals:
+        return self.basis.fields.load(self._nuclear[0] if self._is_coulomb else self._ewald_field())
+
+    def _ewald_field(self) -> Reals:
+        """A series that is smooth inside the spheres, less each nucleus's erfc(βr)/r."""
+        ewald, fields, model = self.maker.ewald, self.basis.fields, self.basis.model
+        betas = np.array([max(ewald.alpha, DECAY / sphere.radius) for sphere in self.spheres])
+        modes = Modes(model.cell, self._smoothed_band)
+        series = ewald.smoothed(modes, betas)
+
+        def inside(sphere: SpherePatch, charge: float, beta: float) -> Reals:
+            own = sphere.radial_field(lambda r: erfc(beta * r) / r, np.zeros(3))
+            return sphere.sampler(modes).field(series) - charge * own
+
+        return fields.join(fields.modes.adopt(modes, series), list(map(inside, self.spheres, model.charges, betas)))
+
+    def field_rotations(self, rotations: Reals) -> Reals:
+        return harmonic_rotation(rotations, self.spheres[0].angular.field_lmax)
+
+    def patch_regions(self, bases: Sequence[Basis]) -> list[Region]:
+        regions: list[Region] = []
+        for number, sphere in enumerate(self.spheres):
+            radial, directions, weights = _rules(bases, number)
+            points = sphere.centre + (radial.points[:, None, None] * directions).reshape(-1, 3)
+            regions.append(PointRegion(points, np.outer(radial.weights * radial.points**2, weights).ravel()))
+        return regions
+
+    def interface_regions(self, bases: Sequence[Basis], number: int) -> list[tuple[Region, Region]]:
+        sphere, (_, directions, weights) = self.spheres[number], _rules(bases, number)
+        inner, outer = (sphere.centre + (sphere.radius + step) * directions for step in (-SIDE, SIDE))
+        return [(PointRegion(inner, sphere.radius**2 * weights), PointRegion(outer, sphere.radius**2 * weights))]
+
+
+def _operators(recipe: SphereRecipe, model: Model) -> list[SphereOperator]:
+    sizes = list(zip(recipe.half_width, recipe.layers, strict=True))
+    radials = {size: RadialSpace(size[0], recipe.degree, size[1], recipe.grading, recipe.lmax) for size in set(sizes)}
+    products = {size: SphereProducts(radial, angular_space(recipe.lmax)) for size, radial in radials.items()}
+    forms = {size: RadialOperator(radial) for size, radial in radials.items()}
+    places = zip(model.cell.wrap(model.positions), sizes, strict=True)
+    return [SphereOperator(SpherePatch(centre, products[size]), forms[size]) for centre, size in places]
+
+
+def _smoothed_band(ewald: EwaldPotential, radius: float) -> float:
+    """How far V's series runs once it is made smooth inside spheres of this radius."""
+    beta = DECAY / radius
+    return max(ewald.modes.radius, 2 * beta * (DECAY - 1) if beta > ewald.alpha else 0.0)
+
+
+def _rules(bases: Sequence[Basis], number: int) -> tuple[GaussRule, Reals, Reals]:
+    spheres = [own for basis in bases for own in basis.patches[number : number + 1] if isinstance(own, SpherePatch)]
+    wave_number, order = max(basis.wave_radius for basis in bases), max(s.radial.rule.order for s in spheres)
+    radial = common_rule(np.concatenate([sphere.radial.rule.breaks for sphere in spheres]), order, wave_number)
+    lmax = max(wave_number * radial.breaks[-1] + _EXTRA_HARMONICS, *(sphere.angular.lmax for sphere in spheres))
+    return radial, *angular_rule(2 * int(lmax))

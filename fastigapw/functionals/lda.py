@@ -1,0 +1,10 @@
+"""Slater's exchange, with the correlation of Perdew and Wang."""
+
+from fastigapw.arrays import Reals
+from fastigapw.kernels.xc import evaluate_lda
+
+NEEDS_GRADIENT = False
+
+
+def fill(density: Reals, energy: Reals, potential: Reals) -> None:
+    evaluate_lda(density, False, energy, potential)

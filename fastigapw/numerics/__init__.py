@@ -1,0 +1,1 @@
+"""Splines, quadrature, harmonics, transforms and mixing, which know nothing of crystals."""
