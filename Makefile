@@ -9,7 +9,7 @@ OLDEST_VENV ?= .venv-oldest
 BASE ?= HEAD~1
 HEAD ?= HEAD
 
-.PHONY: run test test-oldest lint refit validate paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
+.PHONY: run test test-oldest lint refit validate studies paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
 
 # Example 1 of the paper, at the paper's settings.
 run: $(VENV)/.installed
@@ -33,6 +33,12 @@ lint: $(VENV)/.extra-dev
 validate: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m perf.validate
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -m slow $(PYTEST_ARGS)
+
+# Each resumes from build/, where it keeps a file for each crystal.
+studies: $(VENV)/.extra-test
+	$(ONE_THREAD) $(BIN)/python -m perf.condensation
+	$(ONE_THREAD) $(BIN)/python -m perf.kpoints
+	$(ONE_THREAD) $(BIN)/python -m perf.eigensolvers
 
 paper: $(VENV)/.installed
 	$(BIN)/fastigapw paper --out build/paper

@@ -33,7 +33,8 @@ class IGAPW(Calculator):
     """All-electron Kohn-Sham energies.
 
     xc: "pbe", "lda" or "lda-vwn".
-    kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, a list of points, or a BandPath (at fixed density).
+    kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, {"tolerance": eV per atom}, a list of points, or a
+        BandPath (at fixed density).
     smearing: k_B·T of the Fermi-Dirac occupations, in eV.
     tolerance: the error wanted in the energy, in eV per atom.
     threads: the most threads to use.
@@ -203,11 +204,12 @@ class IGAPW(Calculator):
         if self._band_path() is not None:
             return solved, np.arange(len(solved))
         assert self.result is not None
-        settings, stand_ins = run_of(self.result).job.kpoints, run_of(self.result).solution.kpoints.stand_ins
+        settings, kpoints = run_of(self.result).job.kpoints, run_of(self.result).solution.kpoints
+        stand_ins = kpoints.stand_ins
         assert stand_ins is not None
         if settings.points is not None:
             return solved[stand_ins], stand_ins.copy()
-        size, shift = np.array(settings.grid or (1, 1, 1)), np.array(settings.shift or (0.0, 0.0, 0.0))
+        size, shift = np.array(kpoints.grid), np.array(settings.shift or (0.0, 0.0, 0.0))
         points = monkhorst_pack(size) + (shift - _monkhorst_pack_shift(size)) % 1 / size
         steps = np.rint(points * size - shift).astype(np.int64) % size
         return points, stand_ins.reshape(size)[tuple(steps.T)]
@@ -243,6 +245,10 @@ def _kpoint_table(kpts: Any, atoms: Atoms) -> dict[str, Any]:
     try:
         if np.ndim(kpts) == 2:
             return {"points": kpts}
+        if isinstance(kpts, Mapping) and "tolerance" in kpts:
+            if len(kpts) > 1:
+                raise ValueError("a tolerance chooses the grid itself, and takes no other key")
+            return {"tolerance": kpts["tolerance"] / Hartree}
         keys = kpts if isinstance(kpts, Mapping) else {"density" if isinstance(kpts, Real) else "size": kpts}
         size, offsets = kpts2sizeandoffsets(atoms=atoms, **keys)
         return {"grid": list(size), "shift": (_monkhorst_pack_shift(np.array(size)) + np.multiply(offsets, size)) % 1}

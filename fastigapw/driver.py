@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from fastigapw.accuracy.planning import Plan, kpoints_of, plan_basis, refuse_if_hopeless
 from fastigapw.accuracy.refinement import Outcome, solve_to_tolerance
 from fastigapw.bases.kind import Discretiser
@@ -27,7 +25,7 @@ from fastigapw.runtime.memory import available_bytes
 from fastigapw.runtime.mpi import Ranks
 from fastigapw.runtime.parallel import thread_count, working_team
 from fastigapw.runtime.timing import Stopwatch
-from fastigapw.scf.solution import Problem, Solution, Start
+from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import Job
 from fastigapw.solvers.primme_solver import import_primme
 
@@ -141,28 +139,23 @@ def solve_job(
     with announcing_compilation():
         with stopwatch.stage("setup"):
             kpoints, plan = ranks.exchange(prepare(job, threads, ranks.size))[0]
-        with working_team(threads, len(kpoints.weights), plan.expected_bytes, ranks) as team:
+        with working_team(
+            threads, threads * ranks.size if job.kpoints.tolerance else len(kpoints.weights), plan.expected_bytes, ranks
+        ) as team:
             problem = Problem(job, kpoints, Discretiser(job.model), team, stopwatch)
-            start = None if earlier is None else _start(earlier, job, kpoints, plan)
-            outcome = solve_to_tolerance(problem, plan, start, recorder.step)
+            outcome = solve_to_tolerance(problem, plan, earlier and _usable(earlier, job, plan), recorder.step)
     outcome.solution.release()
     result = Result(job, outcome, stopwatch.report())
     recorder.save(result)
     return result
 
 
-def _start(earlier: Solution, job: Job, kpoints: KPoints, plan: Plan) -> Start | None:
+def _usable(earlier: Solution, job: Job, plan: Plan) -> Solution | None:
     is_alike = earlier.recipe.kind == plan.recipe.kind and earlier.basis.model.kind == job.model.kind
     if not is_alike or len(earlier.basis.widths) != len(plan.recipe.sizes(job.model.cell).reaches):
         _log.info("The saved run has another model or kind of basis, so this one starts afresh")
         return None
-    numbers = {tuple(np.round(point, 12)): number for number, point in enumerate(earlier.kpoints.fractional)}
-    found = [numbers.get(tuple(np.round(point, 12))) for point in kpoints.fractional]
-    states = {
-        k: earlier.states[old_k] for k, old_k in enumerate(found) if old_k is not None and old_k in earlier.states
-    }
-    filling = earlier.as_start().filling if found == list(range(len(numbers))) else None
-    return Start(earlier.basis, earlier.density, states, filling)
+    return earlier
 
 
 def matrices(

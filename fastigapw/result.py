@@ -20,7 +20,7 @@ from fastigapw.io.files import PathLike, check_writable
 from fastigapw.model.model import Model
 from fastigapw.scf.evaluation import density_at, potential_at, states_at
 from fastigapw.scf.solution import Solution
-from fastigapw.settings import Job
+from fastigapw.settings import PER_PATCH, Job
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,7 @@ class Result:
         self.weights: Reals = solution.kpoints.weights.copy()
         self.energy: float | None = solution.energy
         self.error_estimate: float | None = outcome.estimate.total if outcome.estimate else None
+        self.kpoint_error_estimate: float | None = outcome.kpoint_error
         self.converged: bool = outcome.failure is None
         self.occupations: Reals | None = occupations.filling[None].copy() if occupations else None
         self.fermi_level: float | None = occupations.fermi_level if occupations else None
@@ -71,6 +72,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The object that `fastigapw run --json` prints."""
         outcome, solution, estimate = self._run.outcome, self._run.solution, self._run.outcome.estimate
+        grid = solution.kpoints.grid
         waves, total = solution.unknowns
         table = {
             "structure": self.structure,
@@ -84,6 +86,9 @@ class Result:
             "band_gap": self.band_gap,
             "error_estimate": self.error_estimate,
             "error_parts": estimate and {"patches": estimate.patches, "plane_waves": estimate.plane_waves},
+            "error_by_species": estimate and estimate.by_species,
+            "kpoint_error_estimate": self.kpoint_error_estimate,
+            "kpoint_grid": grid and list(grid),
             "converged": self.converged,
             "unknowns": {"plane_waves": waves, "patches": total - waves, "total": total},
             "iterations": {"eigensolver": outcome.eigensolver_steps, "scf": len(outcome.history)},
@@ -95,15 +100,12 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, which `fastigapw.load` opens and `restart=` starts from."""
-        if len(self._run.solution.states) < len(self.weights):
-            raise InputError("output: the states are spread over MPI ranks; give `output=` to the run instead")
         check_writable(path, "output")
         write_checkpoint(path, self._run.job, self._run.outcome, self.to_dict(), state_arrays(self._run.solution))
 
     def states(self, points: ArrayLike, kpoint: int = 0) -> Array:
         """The normalised Bloch functions of one k-point at Cartesian `points`, with the state on a new last axis."""
         flat, shape = self._points(points)
-        self._run.solution.kpoints.check_number(kpoint)
         return states_at(self._run.solution, flat, kpoint).reshape(*shape, self.eigenvalues.shape[2])
 
     def density(self, points: ArrayLike) -> Reals:
@@ -129,7 +131,7 @@ def basis_table(recipe: Recipe) -> dict[str, Any]:
     for key, value in dataclasses.asdict(recipe.as_given()).items():
         if value is None or key in ("tolerance", "estimate") or (key, value) == ("extension", "erf"):
             continue
-        if key in ("elements", "half_width", "layers") and len(set(value)) == 1:
+        if key in PER_PATCH and len(set(value)) == 1:
             table[key] = value[0]
         else:
             table[key] = np.array(value).tolist() if isinstance(value, tuple) else value

@@ -6,6 +6,8 @@ from typing import Any
 from fastigapw.model.kpoints import KPointSettings
 from fastigapw.model.model import Model
 
+PER_PATCH = ("elements", "half_width", "layers", "grading", "lmax", "condensation")
+
 
 @dataclass(frozen=True)
 class BasisSettings:
@@ -21,10 +23,11 @@ class BasisSettings:
     half_width: tuple[float, ...] | None = None
     penalty: float | None = None
     layers: tuple[int, ...] | None = None  # geometric layers towards a box's nucleus
-    grading: float | None = None  # the ratio of one layer to the next
+    grading: tuple[float, ...] | None = None  # the ratio of one layer to the next
     knots: tuple[float, ...] | None = None  # interior knots on (0, 1), shared by every box
     centres: tuple[tuple[float, ...], ...] | None = None  # one for each atom, then empty boxes
-    lmax: int | None = None  # the highest angular momentum in a sphere
+    lmax: tuple[int, ...] | None = None  # the highest angular momentum in a sphere
+    condensation: tuple[float, ...] | None = None  # the error allowed to it; 0 keeps every unknown
     precision: float | None = None  # the error allowed to integrals and solvers
     extension: str = "erf"  # or "blend", "masked": how V_out is integrated round boxes
     fft_grid: int | None = None  # points along a cell edge for "blend" and "masked"
@@ -35,7 +38,7 @@ class BasisSettings:
 class SolverSettings:
     """The `[solver]` table."""
 
-    name: str = "lobpcg"  # or "primme"
+    name: str | None = None  # "lapack", "lobpcg" or "primme"
     preconditioner: str = "schur"  # or "trace-block", "jacobi", "none"
     states: int | None = None
     max_iterations: int | None = None

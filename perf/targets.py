@@ -25,7 +25,7 @@ from fastigapw.numerics.tensor import outer
 from fastigapw.paper.integration import table_potential, table_v_out
 from perf import contenders
 from perf.common import ROOT, best_times, machine
-from perf.workloads import PAPER, application, assembly
+from perf.workloads import CRYSTALS, PAPER, application, assembly, real_crystal
 
 
 def faster(work, peer, factor, ours, theirs, note=""):
@@ -174,7 +174,7 @@ def elk():
 
     for name in ("diamond-k4", "silicon", "aluminium"):
         times = best_times(partial(run, case(name)), partial(peer.run, case(name), "tuned"), rounds=3, budget=9)
-        yield faster(f"{name} to 1e-4 Ha an atom", "Elk `tuned`", 0.5, *times)
+        yield faster(f"{name} to 1e-4 Ha an atom", "Elk `tuned`", 4, *times)
 
 
 def scf_steps():
@@ -203,10 +203,47 @@ def _process(*command):
 _COMMAND, _EXAMPLES = (sys.executable, "-m", "fastigapw"), ROOT / "fastigapw" / "examples"
 
 
+def _launcher():
+    return shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+def _crystal_process(name, *options, launcher=()):
+    return _process(*launcher, *_COMMAND, "run", CRYSTALS / f"{name}.toml", "--json", *options)
+
+
+def crystals():
+    """Whole processes, with a warm cache. Elk's `fine` is timed once."""
+    from perf.peers import elk as peer
+
+    for name in ("mgo", "iron", "copper", "gaas", "gold", "srtio3"):
+        solve, timings = _crystal_process(name, "--threads", "1"), []
+        ours, default = best_times(
+            lambda solve=solve, timings=timings: timings.append(json.loads(solve().stdout)["timings"]),
+            partial(peer.run, real_crystal(name), "default"),
+            rounds=2,
+        )
+        (fine,) = best_times(partial(peer.run, real_crystal(name), "fine"), rounds=1)
+        yield faster(name, "Elk `default`", 1, ours, default, f"; {fine / ours:.2g}× `fine`")
+        yield at_most("The same: the estimate", 20, 100 * min(own["estimate"] for own in timings) / ours, "%")
+
+
+def dense_grid():
+    table, peak = in_new_process(real_crystal("al-dense"))
+    yield at_most("al-dense, 45×45×45", 60, table["timings"]["total"], " s")
+    yield at_most("The same: memory", 1, peak, " GB")
+
+
+def copper():
+    one, two = (_crystal_process("copper", "--threads", count) for count in ("1", "2"))
+    on_ranks = _crystal_process("copper", "--threads", "1", launcher=(_launcher(), "-n", "2"))
+    serial, threaded, spread = best_times(one, two, on_ranks, rounds=3, budget=12)
+    yield faster("copper on two threads, whole process", "one", 1.7, threaded, serial)
+    yield faster("copper on two ranks, whole process", "one", 1.7, spread, serial)
+
+
 def ranks():
-    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     job = (*_COMMAND, "run", _EXAMPLES / "diamond.toml", "--set", "kpoints.grid=8")
-    times = best_times(_process(launcher, "-n", "2", *job), _process(*job), rounds=3, budget=20)
+    times = best_times(_process(_launcher(), "-n", "2", *job), _process(*job), rounds=3, budget=20)
     yield faster("Diamond on 8×8×8, two ranks, whole process", "one", 1.6, *times)
 
 
@@ -229,6 +266,9 @@ GROUPS = (
     baselines,
     spectral,
     elk,
+    crystals,
+    dense_grid,
+    copper,
     scf_steps,
     threads,
     supercells,

@@ -7,7 +7,7 @@ import numpy as np
 from reference_cases import CASES, ELEMENT_CRYSTALS, EXPECTED, case, free_atom, model_error, run
 
 from fastigapw.atoms.atom import solve_atom
-from fastigapw.io.elements import SYMBOLS
+from fastigapw.model.elements import SYMBOLS
 
 PLANE = ("example1", "example2", "example3", "square-coulomb", "bloch-pair", "hexagonal")
 MODELS = {**dict.fromkeys(PLANE, (1e-3, 1e-5, 1e-7)), "example4": (1e-4, 1e-6), "cubic-z14": (1e-5,)}

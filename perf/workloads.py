@@ -4,7 +4,9 @@ import contextlib
 import importlib
 import pkgutil
 import time
+import tomllib
 from functools import cache, partial
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -19,13 +21,19 @@ from fastigapw.paper.integration import table_potential, table_v_out
 from fastigapw.result import run_of
 
 PAPER = case("example1", basis=box(30, 2, 32, penalty=20))
+CRYSTALS = Path(__file__).parent / "crystals"
+
+
+def real_crystal(name):
+    return tomllib.loads((CRYSTALS / f"{name}.toml").read_text())
 
 
 def whole_solve(name, source):
     def solve():
         result = run(source, threads=1)
-        table, reference = result.to_dict(), CASES[name]
-        error = abs(result.energy - reference["energy"]) if "energy" in reference else model_error(name, result)
+        table, error = result.to_dict(), result.error_estimate  # all there is to track without a reference
+        if reference := CASES.get(name):
+            error = abs(result.energy - reference["energy"]) if "energy" in reference else model_error(name, result)
         counts = {"unknowns": table["unknowns"]["total"], "applications": run_of(result).solution.applications}
         return {
             **counts,
@@ -68,6 +76,7 @@ WORKLOADS = {
         for name, tolerance in (("example1", 1e-6), ("bloch-pair", 1e-5), ("example3", 1e-5), ("example4", 1e-5))
     },
     **{f"crystal/{name}": partial(whole_solve, name, case(name)) for name in ("lih-pbe", "diamond", "aluminium")},
+    **{f"crystal/{name}": partial(whole_solve, name, real_crystal(name)) for name in ("gold", "srtio3")},
 }
 
 
@@ -109,6 +118,7 @@ def recorded_calls():
         spheres = {"patch": "sphere", "cutoff": 4.3, "degree": 6, "layers": 4, "lmax": 7, "half_width": 1.4}
         for name in ("diamond", "diamond-pbe"):
             run(case(name, basis={**spheres, "precision": 1e-4}, kpoints={"grid": [3, 1, 1]}), threads=1)
+        run(case("diamond", basis={"tolerance": 1e-2}, kpoints={"grid": [3, 1, 1]}), threads=1)
         run(case("example3", basis=box(50, 2, 64, 0.1, precision=1e-4)))
         run(case("hexagonal", basis=box(10, 3, 2, 0.8, layers=6)))
         run(case("example1", basis=box(10, 1, 8, extension="blend")))

@@ -8,6 +8,7 @@ from reference_cases import box, case, run, system
 import fastigapw
 from fastigapw.analysis import condition_number, state_errors
 from fastigapw.result import run_of
+from fastigapw.scf.evaluation import states_of
 
 SKEW = [[4.0, 0.3], [1.1, 3.6]]
 
@@ -21,7 +22,7 @@ def test_norms_of_two_mathieu_states_equal_those_of_their_series():
 
     plain = {"method": "pw", "cutoff": 8}
     first, second = solve(0.3, plain), solve(0.5, plain)
-    (space, a), (_, b) = run_of(first).solution.states[0], run_of(second).solution.states[0]
+    (space, a), (_, b) = states_of(run_of(first).solution, 0), states_of(run_of(second).solution, 0)
     overlap = np.vdot(b[:, 0], a[:, 0])
     squares = np.abs(a[:, 0] - b[:, 0] * overlap / abs(overlap)) ** 2
     expected = np.sqrt([squares.sum(), squares @ (1 + 2 * space.waves.kinetic)])
@@ -45,7 +46,7 @@ def test_the_l2_error_equals_a_sum_over_a_fine_grid(basis):
 def test_a_degenerate_eigenspace_and_a_phase_do_not_count(name):
     source = case(name, basis={"tolerance": 1e-5}, solver={"states": 4})
     first, second = run(source), run(source)
-    states = run_of(second).solution.states[0][1]
+    states = states_of(run_of(second).solution, 0)[1]
     states[:, 2:4] = states[:, 2:4] @ np.array([[0.6, 0.8], [-0.8, 0.6]])
     states[:, 0] *= -1
     assert np.max(state_errors(first, second)) < 1e-6

@@ -104,7 +104,7 @@ def test_a_checkpoint_that_the_script_has_open_loads(saved, tmp_path, mode):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 def flipped(path):
@@ -123,7 +123,7 @@ def flipped(path):
         (flipped, "lih", "damaged"),
         (lambda path: path.write_text("[cell]"), "lih", "not an HDF5 file"),
         (lambda path: h5py.File(path, "w").close(), "lih", "not a checkpoint"),
-        (newer, "lih", "newer format 2"),
+        (newer, "lih", "newer format 3"),
         (lambda path: None, "diamond", "another crystal"),
     ],
 )

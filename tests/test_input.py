@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 from fastigapw import InputError, InputWarning, settings
-from fastigapw.io import elements
 from fastigapw.io.examples import example_names, example_text
 from fastigapw.io.input import MAX_INPUT_BYTES, load_job
 from fastigapw.io.schema import KEYS
+from fastigapw.model import elements
 
 pytestmark = pytest.mark.filterwarnings("error::fastigapw.InputWarning")
 

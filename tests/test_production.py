@@ -86,7 +86,7 @@ def test_the_expected_memory_is_within_a_factor_of_three_of_the_peak(source):
     [
         case("example4", basis=box(400, 2, 8)),
         case("example1", basis=box(10, 30, 4096)),
-        case("diamond", kpoints={"grid": 100}),
+        case("diamond", kpoints={"grid": 100, "symmetry": False}, solver={"states": 900}),
         supercell(case("diamond", kpoints={"grid": 7}), (7, 7, 7)),
     ],
     ids=["waves", "splines", "k-points", "atoms"],

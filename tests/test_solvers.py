@@ -10,6 +10,7 @@ from reference_cases import EXPECTED, FCC, box, case, crystal, discretise, level
 
 import fastigapw
 from fastigapw.result import run_of
+from fastigapw.scf.evaluation import states_of
 from fastigapw.solvers.eigenpairs import Target
 from fastigapw.solvers.lobpcg import lobpcg
 from fastigapw.solvers.primme_solver import primme_eigenpairs
@@ -63,7 +64,7 @@ def test_the_residual_bound_is_the_true_residual():
     source = case("bloch-pair", basis=box(6, 2, 6, 0.3), solver={"tolerance": 1e-7})
     result = run(source)
     hamiltonian, mass = fastigapw.matrices(source).dense()
-    states = run_of(result).solution.states[0][1][:, :4]
+    states = states_of(run_of(result).solution, 0)[1][:, :4]
     assert np.linalg.norm(hamiltonian @ states - mass @ states * result.eigenvalues[0, 0], axis=0).max() <= 1e-7
     assert np.abs(states.conj().T @ mass @ states - np.eye(4)).max() < 1e-10
 

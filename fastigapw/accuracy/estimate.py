@@ -4,18 +4,21 @@ Each richer solve starts from the last and takes a step or two. If each enrichme
 part of the error, twice the movement covers that part. This is an estimate, not a proof.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
+from fastigapw.model.cell import Cell
 from fastigapw.scf.equations import Equation
 from fastigapw.scf.loop import solve, solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import ScfSettings, SolverSettings
 
 _SAFETY = 2.0
+_SMOOTH_WAVES = 200  # the energy's basis error hardly depends on k: with so many waves one point shows it, and else two
 _ROUNDING = 2e-13  # relative to the largest number reported
 
 
@@ -27,6 +30,7 @@ class Estimate:
     plane_waves: float
     patches: float
     failure: str | None = None
+    by_species: dict[str, dict[str, float]] | None = None
 
 
 def _unsolved(equation: Equation, solution: Solution) -> Reals:
@@ -34,21 +38,55 @@ def _unsolved(equation: Equation, solution: Solution) -> Reals:
     return equation.measured(solution.eigenvalue_errors, solution.band_error)
 
 
-def estimate_error(problem: Problem, solution: Solution) -> Estimate:
-    job, states = problem.job, solution.eigenvalues.shape[1]
+def _on_few_kpoints(problem: Problem, solution: Solution) -> tuple[Problem, Solution]:
+    """What the richer solves repeat: all k-points if levels are measured, and otherwise the most general ones."""
     # The user's solver settings shape the answer, not the yardstick.
-    problem = replace(problem, job=replace(job, solver=SolverSettings(states=states), scf=ScfSettings()))
+    job = replace(problem.job, solver=SolverSettings(states=solution.eigenvalues.shape[1]), scf=ScfSettings())
+    kpoints = solution.kpoints
+    count = 1 if solution.unknowns[0] >= _SMOOTH_WAVES else 2
+    if problem.equation.measures_levels or len(kpoints.weights) <= count:
+        return replace(problem, job=job, kpoints=kpoints), solution
+    heaviest = np.flatnonzero(kpoints.weights >= np.sort(kpoints.weights)[-count] * (1 - 1e-9))
+    # Spread from the inside of the zone to its edge.
+    heaviest = heaviest[
+        np.argsort(np.round(_distances_from_gamma(job.model.cell, kpoints.cartesian[heaviest]), 4), kind="stable")
+    ]
+    numbers = heaviest[((np.arange(count) + 0.5) * len(heaviest) / count).astype(int)]
+    return replace(problem, job=job, kpoints=kpoints.sample(numbers)), solution.on_sample(numbers)
+
+
+def _distances_from_gamma(cell: Cell, kpoints: Reals) -> Reals:
+    return np.asarray(np.linalg.norm(Cell(cell.reciprocal).nearest_image(kpoints), axis=1), float)
+
+
+def _exact_value(equation: Equation, solution: Solution) -> Reals:
+    return equation.measured(solution.eigenvalues, solution.energy or 0.0) - _unsolved(equation, solution)
+
+
+def errors_by_species(problem: Problem, solution: Solution) -> dict[tuple[str, float], float]:
+    """Each part of the patches' error, for the nuclei of each charge, from a solve in which only that is enriched."""
+    (problem, solution), errors = _on_few_kpoints(problem, solution), {}
+    charges, own = problem.job.model.charges, _exact_value(problem.equation, solution)
+    for part, charge in itertools.product(solution.recipe.parts, dict.fromkeys(charges.tolist())):
+        richer = _resolve(
+            problem, solution, solution.recipe.richer_part(part, np.flatnonzero(charges == charge).tolist())
+        )
+        errors[part, charge] = _SAFETY * float(np.abs(_exact_value(problem.equation, richer) - own).max())
+    return problem.team.agree(errors)
+
+
+def estimate_error(problem: Problem, solution: Solution) -> Estimate:
+    """It leaves out what the SCF loop left, if the numbers measured are stationary."""
+    job, (problem, solution) = problem.job, _on_few_kpoints(problem, solution)
     equation = problem.equation
     with_waves = _resolve(problem, solution, solution.recipe.richer_waves(job.model.cell))
-    richest = _resolve(problem, with_waves, with_waves.recipe.richer_patches())
-    own, middle, best = (
-        equation.measured(each.eigenvalues, each.energy or 0.0) - _unsolved(equation, each)
-        for each in (solution, with_waves, richest)
-    )
-    waves, patches = _SAFETY * np.abs(middle - own), _SAFETY * np.abs(best - middle)
+    # Levels are measured in the richest space. For the energy the two parts add, so the patches need no more waves.
+    before = with_waves if equation.measures_levels else solution
+    richest = _resolve(problem, before, before.recipe.richer_patches())
+    own = _exact_value(equation, solution)
+    waves = _SAFETY * np.abs(_exact_value(equation, with_waves) - own)
+    patches = _SAFETY * np.abs(_exact_value(equation, richest) - _exact_value(equation, before))
     solvers = _SAFETY * _unsolved(equation, solution) + _unsolved(equation, richest) + richest.scf_error
-    if equation.is_stationary:  # the richer solves kept its density, and so cannot show what that leaves
-        solvers += solution.scf_error
     failure = with_waves.failure or richest.failure
     estimate = Estimate(
         float((waves + patches + solvers).max()) + _ROUNDING * max(1.0, float(np.abs(own).max())),

@@ -9,6 +9,7 @@ from fastigapw.bases.recipe import Recipe, Sizes
 from fastigapw.hybrid.wave_block import dense_limit
 from fastigapw.model.model import Model
 from fastigapw.scf.equations import equation_of
+from fastigapw.scf.spectrum import KEPT_MATRICES, KEPT_MATRIX_BYTES, KEPT_STATE_BYTES
 from fastigapw.solvers.kpoint import guard_count
 from fastigapw.solvers.schur import DENSE_RANK_RATIO, expected_rank
 
@@ -27,8 +28,8 @@ def expected_bytes(model: Model, recipe: Recipe, states: int, kpoints: int, thre
     item, waves = _ITEM if kpoints > 1 else _LONE_ITEM, 1 + cell.waves_within(sizes.wave_radius)
     box_over_ball = (4 if cell.dimension == 2 else 6) / math.pi
     grid_points = box_over_ball * (1 + cell.waves_within(2 * sizes.wave_radius))
-    kept = item * (states + guard_count(states)) * (waves + sizes.unknowns)
-    working = _WORKING_COPIES * kept + _PER_GRID_POINT * grid_points
+    of_states = item * (states + guard_count(states)) * (waves + sizes.unknowns)
+    kept, working = 0.0, _WORKING_COPIES * of_states + _PER_GRID_POINT * grid_points
     if sizes.reaches:
         rank = expected_rank(cell.dimension, sizes.wave_radius, sizes.reaches)
         is_dense = waves <= dense_limit(cell.dimension, len(sizes.surface_moments))
@@ -39,7 +40,9 @@ def expected_bytes(model: Model, recipe: Recipe, states: int, kpoints: int, thre
             kept += item * waves * rank
             working += _WORKING_FACTORS * item * waves * rank
         kept += item * waves * sum(sizes.surface_moments)
-    return float(_shared_bytes(model, sizes) + kpoints * kept + min(threads, kpoints) * working)
+    keeping = min(kpoints, max(KEPT_MATRICES, KEPT_MATRIX_BYTES / (kept + 1)))
+    all_states = min(kpoints * of_states, KEPT_STATE_BYTES + keeping * of_states)
+    return float(_shared_bytes(model, sizes) + keeping * kept + all_states + min(threads, kpoints) * working)
 
 
 def _shared_bytes(model: Model, sizes: Sizes) -> float:

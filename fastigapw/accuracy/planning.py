@@ -2,12 +2,13 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastigapw.accuracy.choice import choose_basis, is_fixed
 from fastigapw.accuracy.footprint import expected_bytes
+from fastigapw.accuracy.sampling import first_grid
 from fastigapw.bases.kind import kind_of
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.errors import InputError
@@ -106,4 +107,7 @@ def kpoints_of(job: Job) -> KPoints:
         # The truncated sum keeps |n| ≤ shells, so it has only the rotations that permute the lattice vectors.
         turns = np.round(model.cell.lattice @ symmetry.rotations @ np.linalg.inv(model.cell.lattice))
         symmetry = symmetry.subgroup(np.abs(turns).sum(axis=(1, 2)) == 3)
-    return choose_kpoints(model.cell, job.kpoints, symmetry)
+    is_open = job.kpoints.tolerance is not None and job.kpoints.grid is None
+    return choose_kpoints(
+        model.cell, replace(job.kpoints, grid=first_grid(model)) if is_open else job.kpoints, symmetry
+    )

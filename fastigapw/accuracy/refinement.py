@@ -3,14 +3,18 @@
 import logging
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 from fastigapw.accuracy.choice import choose_basis, is_fixed
-from fastigapw.accuracy.estimate import Estimate, estimate_error
-from fastigapw.accuracy.planning import Plan, finest_tolerance, fits, needed_bytes
+from fastigapw.accuracy.estimate import Estimate, errors_by_species, estimate_error
+from fastigapw.accuracy.planning import Plan, finest_tolerance, fits, kpoints_of, needed_bytes
+from fastigapw.accuracy.sampling import choose_grid, coarser_grids
 from fastigapw.bases.recipe import Aim, Recipe
+from fastigapw.model.elements import symbol_of
+from fastigapw.model.kpoints import KPoints
 from fastigapw.runtime.memory import available_bytes
-from fastigapw.scf.loop import Observer, solve
-from fastigapw.scf.solution import Problem, Solution, Start
+from fastigapw.scf.loop import Loop, Observer, solve
+from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import Job
 
 _log = logging.getLogger("fastigapw")
@@ -30,26 +34,86 @@ class Outcome:
     history: list[dict[str, float]]
     eigensolver_steps: int
     failure: str | None
+    kpoint_error: float | None = None
 
 
-def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observer: Observer | None) -> Outcome:
+def solve_to_tolerance(problem: Problem, plan: Plan, earlier: Solution | None, observer: Observer | None) -> Outcome:
+    """The basis is settled on the coarsest k-grid, and only the last one is taken on to the others."""
+    job, grids = problem.job, [problem.kpoints]
+    if earlier is None or None in problem.kpoints.numbers_in(earlier.kpoints):
+        grids = [*coarser_grids(job, problem.kpoints), *grids]
+    is_final = len(grids) == 1 and job.kpoints.tolerance is None
+    outcome, loop = _settle_basis(replace(problem, kpoints=grids[0]), plan, earlier, observer, is_final)
+    if loop is not None and not is_final and not outcome.solution.failure:
+        outcome = _finish(outcome, loop, grids[1:])
+    if outcome.estimate is None or not problem.equation.is_stationary:
+        return outcome
+    # The richer solves kept the density, and so cannot show what that leaves.
+    total = outcome.estimate.total + outcome.solution.scf_error
+    outcome = replace(outcome, estimate=replace(outcome.estimate, total=total))
+    if total > job.basis.tolerance and not outcome.failure and not is_fixed(job.model, job.basis):
+        return _missed([outcome], job.basis.tolerance, _obstacle(job))
+    return outcome
+
+
+def _finish(outcome: Outcome, loop: Loop, grids: list[KPoints]) -> Outcome:
+    job, solution, steps = loop.problem.job, outcome.solution, len(loop.history)
+    error, failure = None, None
+    if job.kpoints.tolerance is not None:
+        error, obstacle = choose_grid(
+            loop, solution, lambda grid: kpoints_of(replace(job, kpoints=replace(job.kpoints, grid=grid)))
+        )
+        failure = (
+            obstacle
+            and f"the k-point estimate {error:.1e} misses kpoints.tolerance = {job.kpoints.tolerance:g}: {obstacle}"
+        )
+        grids = [loop.problem.kpoints]
+    for kpoints in grids:
+        _log.info("Going on with %d k-points", len(kpoints.weights))
+        loop.sample(kpoints)
+        solution = loop.converge(kpoints is grids[-1])
+        if solution.failure:
+            break
+    history, most_steps = (
+        outcome.history + loop.history[steps:],
+        max(outcome.eigensolver_steps, solution.eigensolver_steps),
+    )
+    estimate = None if solution.failure else outcome.estimate
+    return Outcome(solution, estimate, history, most_steps, solution.failure or outcome.failure or failure, error)
+
+
+def _settle_basis(
+    problem: Problem, plan: Plan, earlier: Solution | None, observer: Observer | None, is_final: bool
+) -> tuple[Outcome, Loop | None]:
+    """The best outcome, with the loop that reached it if the equation has one."""
     job = problem.job
     fixed, tolerance = is_fixed(job.model, job.basis), job.basis.tolerance
     recipe, aim = plan.recipe, plan.aim
     if plan.is_cut:
         _log.info("The basis for this tolerance would not fit in memory, so a coarser one is used")
-    outcomes: list[Outcome] = []
+    loops: dict[Outcome, Loop | None] = {}
     history: list[dict[str, float]] = []
-    steps = 0
+    steps, obstacle = 0, None
     for _ in range(_MOST_ROUNDS):
         keys = {key: getattr(recipe.as_given(), key) for key in ("method", "patch", "cutoff", "degree", "lmax")}
-        _log.info("Basis: %s", ", ".join(f"{key} {value}" for key, value in keys.items() if value is not None))
-        solution = solve(problem, recipe, start, observer)
+        _log.info(
+            "Basis: %s", ", ".join(f"{key} {_largest(value)}" for key, value in keys.items() if value is not None)
+        )
+        start = earlier.as_start(problem.kpoints) if earlier else None
+        loop = Loop(problem, recipe, start, observer) if problem.equation.is_self_consistent else None
+        solution = loop.converge(is_final) if loop else solve(problem, recipe, start, observer)
         history, steps = history + solution.history, max(steps, solution.eigensolver_steps)
         if solution.failure or (fixed and not job.basis.estimate):
-            return Outcome(solution, None, history, steps, solution.failure)
+            return Outcome(solution, None, history, steps, solution.failure), loop
         with problem.stopwatch.stage("estimate"):
             estimate = estimate_error(problem, solution)
+            # What the SCF loop will leave, on these k-points or the last ones.
+            left = (solution.scf_error if is_final else recipe.precision) * problem.equation.is_stationary
+            is_enough = fixed or estimate.total + left <= tolerance
+            parts = {}
+            if job.basis.estimate or (not is_enough and estimate.patches > _BUDGET * tolerance / 2):
+                parts = errors_by_species(problem, solution)
+        estimate = replace(estimate, by_species=_by_symbol(parts))
         _log.info(
             "Error estimate %.1e: plane waves %.1e, patches %.1e",
             estimate.total,
@@ -57,20 +121,29 @@ def solve_to_tolerance(problem: Problem, plan: Plan, start: Start | None, observ
             estimate.patches,
         )
         outcome = Outcome(solution, estimate, history, steps, estimate.failure)
-        if fixed or estimate.failure or estimate.total <= tolerance:
-            return outcome
-        outcomes.append(outcome)
-        earlier, latest = outcomes[:-2], outcomes[-2:]
-        if earlier and min(map(_error, latest)) > _LEAST_GAIN * min(map(_error, earlier)):
+        if is_enough or estimate.failure:
+            return outcome, loop
+        loops[outcome] = loop
+        errors = list(map(_error, loops))
+        if errors[:-2] and min(errors[-2:]) > _LEAST_GAIN * min(errors[:-2]):
             break
-        if plan.is_cut:
-            return _missed(outcomes, tolerance, _lack_of_memory())
-        recipe, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate))
-        if obstacle:
-            return _missed(outcomes, tolerance, obstacle)
+        recipe, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate, parts))
+        if obstacle := _lack_of_memory() if plan.is_cut else obstacle:
+            break
         solution.release()
-        start = solution.as_start()
-    return _missed(outcomes, tolerance, _obstacle(job))
+        earlier = solution
+    return _missed(list(loops), tolerance, obstacle or _obstacle(job)), loops[min(loops, key=_error)]
+
+
+def _largest(value: Any) -> Any:
+    return max(value) if isinstance(value, tuple) else value
+
+
+def _by_symbol(parts: dict[tuple[str, float], float]) -> dict[str, dict[str, float]] | None:
+    table: dict[str, dict[str, float]] = {}
+    for (part, charge), error in parts.items():
+        table.setdefault(symbol_of(charge), {})[part] = error
+    return table or None
 
 
 def _error(outcome: Outcome) -> float:
@@ -88,7 +161,18 @@ def _lack_of_memory() -> str:
 
 
 def _obstacle(job: Job) -> str:
-    keys = ("cutoff", "degree", "elements", "knots", "layers", "grading", "lmax", "precision", "fft_grid")
+    keys = (
+        "cutoff",
+        "degree",
+        "elements",
+        "knots",
+        "layers",
+        "grading",
+        "lmax",
+        "condensation",
+        "precision",
+        "fft_grid",
+    )
     given = [f"basis.{key}" for key in keys if getattr(job.basis, key) is not None]
     given += [f"{table}.tolerance" for table in ("solver", "scf") if getattr(job, table).tolerance is not None]
     if given and job.basis.tolerance > 10 * finest_tolerance(job):
@@ -96,11 +180,13 @@ def _obstacle(job: Job) -> str:
     return "refining no longer helps, so it is out of reach"
 
 
-def _refine(problem: Problem, last: Solution, aim: Aim, estimate: Estimate) -> tuple[Recipe, Aim, str | None]:
-    """Tighten the aim of the larger part, and of the other if it is also above its share, until the basis changes."""
+def _refine(
+    problem: Problem, last: Solution, aim: Aim, estimate: Estimate, parts: dict[tuple[str, float], float]
+) -> tuple[Recipe, Aim, str | None]:
+    """Tighten the aim of whatever is above its share of the tolerance, until the basis changes."""
     job, old = problem.job, last.recipe
     tolerance = max(job.basis.tolerance, finest_tolerance(job))
-    if estimate.total <= tolerance:
+    if estimate.total <= _BUDGET * tolerance:
         return old, aim, _obstacle(job)
     waves_given = job.basis.cutoff is not None
     if waves_given and estimate.plane_waves >= tolerance:
@@ -109,16 +195,27 @@ def _refine(problem: Problem, last: Solution, aim: Aim, estimate: Estimate) -> t
     for_patches = _BUDGET * (
         tolerance - (estimate.plane_waves if waves_given else min(estimate.plane_waves, for_waves))
     )
-    factors = [
-        max(_OVERSHOOT * share / part, _LARGEST_STEP) if part > share else 1.0
-        for part, share in ((estimate.plane_waves, for_waves), (estimate.patches, for_patches))
-    ]
-    kpoints, states = len(last.states), last.eigenvalues.shape[1]
+    waves, patches = _factor(estimate.plane_waves, for_waves), _factor(estimate.patches, for_patches)
+    # The parts may cancel or add up, so each is held to an equal share, and those above it make up the whole.
+    at_fault = {key: _factor(error, for_patches / len(parts)) for key, error in parts.items() if patches < 1}
+    if at_fault and min(at_fault.values()) < 1:
+        patches = 1.0
     for _ in range(_MOST_HALVINGS):
-        aim = replace(aim, waves=aim.waves * factors[0], patches=aim.patches * factors[1])
-        recipe = choose_basis(job.model, job.basis, states, aim)
+        factors = {key: aim.factors.get(key, 1.0) * at_fault.get(key, 1.0) for key in {*aim.factors, *at_fault}}
+        aim = replace(aim, waves=aim.waves * waves, patches=aim.patches * patches, factors=factors)
+        recipe = choose_basis(job.model, job.basis, last.eigenvalues.shape[1], aim)
         if recipe != old:
+            kpoints = math.ceil(len(problem.kpoints.weights) / problem.team.ranks.size)
             needed = needed_bytes(job, recipe, kpoints, problem.team.threads)
             return recipe, aim, None if fits(needed, problem.team.ranks.size) else _lack_of_memory()
-        factors = [0.5 if factor < 1 else 1.0 for factor in factors]
+        waves, patches = _halved(waves), _halved(patches)
+        at_fault = {key: _halved(factor) for key, factor in at_fault.items()}
     return old, aim, _obstacle(job)
+
+
+def _factor(error: float, share: float) -> float:
+    return max(_OVERSHOOT * share / error, _LARGEST_STEP) if error > share else 1.0
+
+
+def _halved(factor: float) -> float:
+    return 0.5 if factor < 1 else 1.0

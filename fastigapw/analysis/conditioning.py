@@ -22,7 +22,7 @@ def hamiltonian_of(solution: Solution, kpoint: int = 0) -> Hamiltonian:
     load = form.external_load
     if solution.density is not None:
         load = np.sum([term(solution.density)[1] for term in energy_terms(form).values()], axis=0)
-    return solution.states[kpoint][0].hamiltonian(form.potential(load))
+    return form.space_at(solution.kpoints.cartesian[kpoint]).hamiltonian(form.potential(load))
 
 
 def condition_number(result: Result, preconditioner: str = "none", kpoint: int = 0) -> float:
@@ -30,8 +30,7 @@ def condition_number(result: Result, preconditioner: str = "none", kpoint: int =
     from scipy.sparse.linalg import LinearOperator, eigs
 
     name = KEYS["solver"]["preconditioner"].read(preconditioner, "preconditioner")
-    if kpoint not in run_of(result).solution.states:
-        raise InputError(f"kpoint: the result holds no states of k-point {kpoint}")
+    run_of(result).solution.kpoints.check_number(kpoint)
     hamiltonian = hamiltonian_of(run_of(result).solution, kpoint)
     precondition, size, dtype = make_preconditioner(name, hamiltonian), hamiltonian.space.size, hamiltonian.space.dtype
 

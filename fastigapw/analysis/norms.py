@@ -14,6 +14,7 @@ from fastigapw.bases.regions import Region
 from fastigapw.errors import InputError
 from fastigapw.hybrid.space import HybridSpace, Space
 from fastigapw.result import Result, run_of
+from fastigapw.scf.evaluation import states_of
 
 
 class StateErrors(NamedTuple):
@@ -30,7 +31,7 @@ def state_errors(result: Result, reference: Result, kpoint: int = 0, degeneracy:
     σ times the squared jump, on the interface and with the σ of `result`.
     """
     _check(result, reference, kpoint)
-    (space, states), (other, theirs) = (run_of(each).solution.states[kpoint] for each in (result, reference))
+    (space, states), (other, theirs) = (states_of(run_of(each).solution, kpoint) for each in (result, reference))
     levels = reference.eigenvalues[0, kpoint]
     count = min(len(levels), result.eigenvalues.shape[2])
     states, theirs = np.ascontiguousarray(states[:, :count]), np.ascontiguousarray(theirs[:, : len(levels)])
@@ -93,8 +94,8 @@ def _check(result: Result, reference: Result, kpoint: int) -> None:
         np.array_equal(mine.cell.lattice, theirs.cell.lattice) and np.array_equal(mine.positions, theirs.positions)
     ):
         raise InputError("reference: must have the same cell and nuclei")
-    if any(kpoint not in run_of(each).solution.states for each in (result, reference)):
-        raise InputError(f"kpoint: both results must hold the states of k-point {kpoint}")
+    for each in (result, reference):
+        run_of(each).solution.kpoints.check_number(kpoint)
     if not np.allclose(result.kpoints[kpoint], reference.kpoints[kpoint], 0, 1e-12):
         raise InputError(f"kpoint: number {kpoint} is not the same point in both results")
 

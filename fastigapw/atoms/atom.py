@@ -19,6 +19,7 @@ from fastigapw.numerics.mixing import Mixer
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.numerics.splines import Splines
 
+HEAVIEST = 103  # the last charge whose configuration is known
 _DEGREE = 6
 _WALL = 36.0  # bohr; the orbitals vanish here
 _CORE = 0.5  # the knots are r = (_CORE / Z) (exp(t) - 1) ...
@@ -37,18 +38,33 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """Column i of `orbitals` holds the spline coefficients of u = r R(r) for `levels[i]`."""
+    """Column i of `orbitals` holds the spline coefficients of u = r R(r) for `levels[i]`.
+
+    `screening` is r times the electrons' potential, in the local approximation, at the radii of its first row.
+    """
 
     charge: float
     energy: float
     levels: tuple[Level, ...]
     splines: Splines
     orbitals: Reals
+    screening: Reals
 
     @property
     def radius(self) -> float:
         """The density is zero from here on."""
         return float(self.splines.knots[-1])
+
+    def potential(self, r: Reals) -> Reals:
+        """Roughly: enough to count and place its levels in a patch."""
+        return (np.interp(r, *self.screening) - self.charge) / r
+
+    def radial_functions(self, r: Reals) -> tuple[Reals, Reals]:
+        """R and R' of each level, one to a column."""
+        values, slopes = (
+            table @ self.orbitals / r[:, None] for table in self.splines.tabulate(np.minimum(r, self.radius))
+        )
+        return values, slopes - values / r[:, None]
 
     def density(self, r: Reals | float) -> Reals:
         """Electrons per bohr³ at radii of any shape."""
@@ -145,7 +161,8 @@ def solve_atom(charge: float, xc: str | None) -> Atom:
     one_body, eigenvalues = (np.einsum("ai,iab,bi->i", orbitals, h[ells], orbitals) for h in (bare, hamiltonians))
     levels = tuple(Level(*shell, shells[shell], float(value)) for shell, value in zip(shells, eigenvalues, strict=True))
     energy = float(occupations @ one_body) + interaction
-    return Atom(float(charge), energy, levels, space.splines, space.to_splines @ orbitals)
+    screening = np.array([r, r * _interaction(space, density, slope, xc and "lda")[1][: len(r)]])
+    return Atom(float(charge), energy, levels, space.splines, space.to_splines @ orbitals, screening)
 
 
 def _interaction(space: _RadialSpace, density: Reals, slope: Reals, xc: str | None) -> tuple[float, Reals]:

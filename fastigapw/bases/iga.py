@@ -28,7 +28,7 @@ from fastigapw.bases.regions import Region
 from fastigapw.errors import InputError
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.form import Potential
-from fastigapw.hybrid.space import Matrices, Space
+from fastigapw.hybrid.space import Hamiltonian, Matrices, Space
 from fastigapw.model.cell import Cell
 from fastigapw.model.model import Model
 from fastigapw.numerics.splines import Splines
@@ -157,7 +157,7 @@ class PeriodicSplineSpace(Space):
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedHamiltonian:
+class FoldedHamiltonian(Hamiltonian):
     space: PeriodicSplineSpace
     potential: Potential
 

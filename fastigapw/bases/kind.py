@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -53,6 +53,10 @@ class Discretisation(DGForm, ABC):
     def poisson(self, at_gamma: KineticInverse | None) -> PoissonSolver:
         """`at_gamma` lends the factor that an eigensolver has."""
 
+    def solved_potential(self, load: Reals, each: Callable[..., Iterable[Any]] = map) -> Potential:
+        """The potential as the eigensolvers get it: a kind may condense its patches."""
+        return self.potential(load, each)
+
     @abstractmethod
     def _external_load(self) -> Reals: ...
 
@@ -69,7 +73,7 @@ class Discretisation(DGForm, ABC):
         return ion_ion_energy(self.basis.model.cell, self.basis.model.charges, self.basis.model.positions)
 
     def field_rotations(self, rotations: Reals) -> Reals:
-        """For a kind that keeps the crystal's symmetry: the matrix by which each rotation turns a patch's field."""
+        """For a kind that keeps symmetry: how each rotation turns a patch's field, by its leading block."""
         return np.empty((len(rotations), 0, 0))
 
     def patch_regions(self, bases: Sequence[Basis]) -> list[Region]:

@@ -35,14 +35,21 @@ def separations(cell: Cell, centres: Reals, norm: float) -> Reals:
     return distances
 
 
-def largest_widths(distances: Reals, species: Reals, fill: float) -> Reals:
-    """Half-widths that take the share `fill` of the room between neighbours; one species has one size."""
-    widths = np.zeros(len(distances))
+def largest_widths(distances: Reals, species: Reals, fill: float, needs: Reals | None = None) -> Reals:
+    """Half-widths that take the share `fill` of the room between neighbours, in proportion to their `needs`.
+
+    One species has one size.
+    """
+    widths, needs = np.zeros(len(distances)), np.ones(len(distances)) if needs is None else needs
+    shares = needs[:, None] / (needs[:, None] + needs)
     groups = [species == kind for kind in np.unique(species)]
     while groups:
-        rooms = [np.where(widths > 0, fill * distances[g] - widths, fill * distances[g] / 2).min() for g in groups]
-        widths[groups.pop(int(np.argmin(rooms)))] = min(rooms)
-    return np.minimum(widths, _WIDEST_RATIO * widths.min(initial=np.inf))
+        rooms = [
+            np.where(widths > 0, fill * distances[g] - widths, fill * distances[g] * shares[g]).min() for g in groups
+        ]
+        tightest = int(np.argmin([room / needs[g][0] for room, g in zip(rooms, groups, strict=True)]))
+        widths[groups.pop(tightest)] = rooms[tightest]
+    return np.minimum(widths, _WIDEST_RATIO * needs.max() * (widths / needs).min())
 
 
 def useful_widths(cell: Cell, given: BasisSettings, widths: Reals, reach: Callable[[float], float]) -> Reals:
@@ -91,8 +98,8 @@ def grading_for(error_ratio: float, reference: float, degree: int) -> float:
     return math.ceil(100 * float(np.clip(ratio, *_GRADINGS))) / 100
 
 
-def layer_counts(inner: Reals, outer: Reals, grading: float) -> tuple[int, ...]:
-    return tuple(int(count) for count in np.clip(np.ceil(np.log(inner / outer) / math.log(grading)), 1, _MOST_LAYERS))
+def layer_counts(inner: Reals, outer: Reals, grading: Reals | float) -> tuple[int, ...]:
+    return tuple(int(count) for count in np.clip(np.ceil(np.log(inner / outer) / np.log(grading)), 1, _MOST_LAYERS))
 
 
 def finer_layers(layers: Sequence[int], grading: float, finer: float, deeper: float) -> tuple[int, ...]:

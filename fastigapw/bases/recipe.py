@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+import numpy as np
+
+from fastigapw.arrays import Reals
 from fastigapw.model.cell import Cell
 from fastigapw.settings import BasisSettings
 
@@ -24,11 +27,18 @@ _RICHER_SHARE = 0.15
 
 @dataclass(frozen=True)
 class Aim:
-    """The errors wanted of the waves and of the patches, and what integrals and solvers may add."""
+    """The errors wanted of the waves and of the patches, and what integrals and solvers may add.
+
+    `factors` tighten one of a recipe's `parts` for the nuclei of one charge.
+    """
 
     waves: float
     patches: float
     precision: float
+    factors: Mapping[tuple[str, float], float] = field(default_factory=dict)
+
+    def of_part(self, part: str, charges: Reals) -> Reals:
+        return self.patches * np.array([self.factors.get((part, charge), 1.0) for charge in charges.tolist()])
 
     @classmethod
     def at(cls, tolerance: float, dimension: int) -> Aim:
@@ -59,6 +69,7 @@ class Sizes:
     surface_moments: Sequence[int] = ()  # for each patch with a surface penalty
     least_band: float = 0
     tables: int = 0  # numbers kept for each mode of a field, to put the nuclei through Poisson's equation
+    is_condensed: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,7 @@ class Recipe(ABC):
     """A basis with nothing left to choose. An enrichment must remove well over half of the error that it aims at."""
 
     kind: ClassVar[str]
+    parts: ClassVar[tuple[str, ...]] = ()  # of the patches' error, which each patch can enrich on its own
     precision: float
 
     @abstractmethod
@@ -79,6 +91,9 @@ class Recipe(ABC):
         return self
 
     def richer_patches(self) -> Self:
+        return self
+
+    def richer_part(self, part: str, patches: Collection[int]) -> Self:
         return self
 
 

@@ -82,6 +82,7 @@ def _preview(arguments: argparse.Namespace) -> dict[str, object]:
         "basis": basis_table(plan.recipe),
         "kpoints": kpoints.fractional.tolist(),
         "weights": kpoints.weights.tolist(),
+        "chooses_kpoints": job.kpoints.tolerance is not None,
         "states": first_state_count(job),
         "expected_memory_bytes": round(plan.expected_bytes + _INTERPRETER_BYTES),
     }

@@ -23,8 +23,13 @@ class Potential:
 
     outside: Multiplier
     total: Multiplier
-    blocks: list[PatchBlock]
+    blocks: Sequence[PatchBlock]
     level: float
+
+    @property
+    def core_levels(self) -> Reals:
+        """Of the states that the patches have set aside."""
+        return np.empty(0)
 
 
 class DGForm:
@@ -67,7 +72,7 @@ class DGForm:
         pairs = zip(self.patch_operators, self.basis.fields.split(load)[1], strict=True)
         return self._with_blocks(load, list(each(lambda pair: pair[0].block(pair[1]), pairs)))
 
-    def _with_blocks(self, load: Reals, blocks: list[PatchBlock]) -> Potential:
+    def _with_blocks(self, load: Reals, blocks: Sequence[PatchBlock]) -> Potential:
         fields, grid = self.basis.fields, self.basis.wave_grid
         outside = grid.modes.adopt(fields.modes, fields.split(load)[0]) / grid.modes.cell.volume
         total = Multiplier(grid, outside + self.free.series)

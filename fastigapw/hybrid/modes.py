@@ -69,8 +69,12 @@ class Modes:
     def table(self, series: Array) -> Array:
         """The coefficients in a box indexed by n + bounds."""
         table = np.zeros(tuple(2 * self.bounds + 1), complex)
-        table[tuple((self.indices + self.bounds).T)] = series
+        table.reshape(-1)[self.table_slots] = series
         return table
+
+    @cached_property
+    def table_slots(self) -> Indices:
+        return np.ravel_multi_index(tuple((self.indices + self.bounds).T), tuple(2 * self.bounds + 1))
 
     def adopt(self, other: Modes, series: Array) -> Array:
         """A series on `other`, cut or padded to these modes by index."""

@@ -6,7 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,19 +38,30 @@ class Matrices:
         )
 
 
-class Hamiltonian(Protocol):
-    @property
-    def space(self) -> Space: ...
+@dataclass(frozen=True, eq=False)
+class Hamiltonian(ABC):
+    space: Space
+    potential: Potential
 
-    @property
-    def potential(self) -> Potential: ...
-
+    @abstractmethod
     def apply(self, states: Array) -> tuple[Array, Array]:
         """H x and M x."""
 
+    @abstractmethod
     def matrices(self) -> Matrices: ...
 
+    @abstractmethod
     def diagonal(self) -> Reals: ...
+
+    @property
+    def floor(self) -> float:
+        """A guess at the lowest eigenvalue."""
+        return self.potential.level
+
+    def shifted_pencil(self, shift: float) -> tuple[Array, Array]:
+        """H - shift·M and M, dense. Only their upper triangles need be set."""
+        hamiltonian, mass = (np.ascontiguousarray(own, self.space.dtype) for own in self.matrices().dense())
+        return hamiltonian - shift * mass, mass
 
 
 class Space(ABC):
@@ -61,6 +72,11 @@ class Space(ABC):
         self.dtype: np.dtype[Any] = np.dtype(float if is_real else complex)
         self.wave_count = self.size = 0
         self.factor: Any = None  # the preconditioner's, kept here so that a space with the same waves can take it
+
+    @property
+    def whole(self) -> Self:
+        """The space of which this is a condensed form, or else itself."""
+        return self
 
     def phase(self, shifts: Reals) -> Array:
         """Bloch's factor over lattice vectors."""
@@ -93,9 +109,9 @@ class Space(ABC):
     @abstractmethod
     def restored(self, stored_waves: Mapping[str, Array], patch_states: list[Array]) -> Array: ...
 
-    def wave_density(self, states: Array) -> Reals:
-        """Σ |ψ|² of the plane-wave parts, on the basis's wave grid."""
-        return np.zeros(self.basis.wave_grid.shape)
+    def wave_density(self, states: Array) -> Array:
+        """Σ |ψ|² of the plane-wave parts, as a series on the modes of the basis's wave grid."""
+        return np.zeros(self.basis.wave_grid.modes.size, complex)
 
     def lift_energies(self, states: Array) -> Reals:
         """What the lift η adds to the energy of each state."""
@@ -121,10 +137,13 @@ class Space(ABC):
 class HybridSpace(Space):
     """Plane waves outside the patches. With no patches it is the plane-wave baseline."""
 
-    def __init__(self, discretisation: DGForm, kpoint: Reals) -> None:
+    def __init__(self, discretisation: DGForm, kpoint: Reals, share_of_cutoff: float = 1.0) -> None:
         super().__init__(discretisation, kpoint)
-        self.waves = PlaneWaves.within(self.basis.model.cell, self.basis.wave_radius, kpoint)
-        ends = list(itertools.accumulate((patch.size for patch in self.basis.patches), initial=self.waves.size))
+        self.waves = PlaneWaves.within(self.basis.model.cell, share_of_cutoff * self.basis.wave_radius, kpoint)
+        self._lay_out([patch.size for patch in self.basis.patches])
+
+    def _lay_out(self, patch_sizes: list[int]) -> None:
+        ends = list(itertools.accumulate(patch_sizes, initial=self.waves.size))
         self.wave_count, self.size = ends[0], ends[-1]
         self.slices = [slice(start, end) for start, end in itertools.pairwise(ends)]
 
@@ -137,6 +156,10 @@ class HybridSpace(Space):
         surfaces = [own.surface_penalty for own in self.couplings if own.surface_penalty is not None]
         form = self.discretisation
         return WaveOperator(self.waves, form.mask, form.free, form.lift(self.waves.kinetic), surfaces)
+
+    @property
+    def trace_unknowns(self) -> list[Indices]:
+        return [operator.trace_unknowns for operator in self.discretisation.patch_operators]
 
     def hamiltonian(self, potential: Potential) -> HybridHamiltonian:
         return HybridHamiltonian(self, potential)
@@ -153,7 +176,7 @@ class HybridSpace(Space):
             parts.append(mine.adopt_states(theirs, states[rows]) * self.phase(shift - cell.wrap(shift)))
         return np.concatenate(parts)
 
-    def wave_density(self, states: Array) -> Reals:
+    def wave_density(self, states: Array) -> Array:
         return self.wave_operator.density(states[: self.wave_count])
 
     def lift_energies(self, states: Array) -> Reals:
@@ -177,7 +200,7 @@ class HybridSpace(Space):
 
 
 @dataclass(frozen=True, eq=False)
-class HybridHamiltonian:
+class HybridHamiltonian(Hamiltonian):
     space: HybridSpace
     potential: Potential
 

@@ -8,7 +8,7 @@ combinations of waves that live almost wholly inside the patches, which rounding
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,16 +18,24 @@ from fastigapw.hybrid.caching import own_property
 from fastigapw.hybrid.coupling import SurfacePenalty
 from fastigapw.hybrid.modes import FourierGrid
 from fastigapw.hybrid.waves import PlaneWaves
-from fastigapw.kernels.waves import add_differences, add_differences_real, add_squares, multiply_pair
+from fastigapw.kernels.waves import (
+    add_differences,
+    add_differences_real,
+    add_kinetic,
+    add_squares,
+    multiply_pair,
+    sum_differences,
+)
 from fastigapw.numerics.fft import PrunedTransform, planned
 
 _DENSE_WAVES = {2: 400, 3: 1000}  # by dimension
-_DENSE_WAVES_PER_SURFACE = 100
+_DENSE_WAVES_FOR_SURFACES, _DENSE_WAVES_PER_SURFACE = 600, 100
+_WAVES_PER_DENSITY_STATE = 40
 
 
 def dense_limit(dimension: int, surfaces: int) -> int:
     """Up to this many waves a matrix product beats four FFTs. Each surface penalty adds a dense term in any case."""
-    return _DENSE_WAVES[dimension] + _DENSE_WAVES_PER_SURFACE * surfaces
+    return _DENSE_WAVES[dimension] + (surfaces and _DENSE_WAVES_FOR_SURFACES + _DENSE_WAVES_PER_SURFACE * surfaces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,14 @@ class Multiplier:
 
     grid: FourierGrid
     series: Array
+    _centred: dict[tuple[float, ...], Reals] = field(default_factory=dict)
+
+    def centred_table(self, centre: tuple[float, ...]) -> Reals:
+        """With the origin at a centre of inversion, where it is real."""
+        if centre not in self._centred:
+            modes = self.grid.modes
+            self._centred[centre] = modes.table(self.series * modes.phases(-np.array(centre))).real.ravel()
+        return self._centred[centre]
 
     @cached_property
     def table(self) -> Array:
@@ -66,10 +82,19 @@ class WaveOperator:
         waves = self.waves
         if matrix is None:
             matrix = np.zeros((waves.size, waves.size), float if waves.is_real else complex)
-        extent = 2 * self.mask.grid.modes.bounds + 1
-        slots = waves.indices @ np.array([math.prod(extent[s + 1 :]) for s in range(len(extent))])
-        (add_differences_real if waves.is_real else add_differences)(multiplier.table, slots, matrix)
+        (add_differences_real if waves.is_real else add_differences)(multiplier.table, self._table_slots, matrix)
         return matrix
+
+    def gather_centred(self, multiplier: Multiplier, centre: tuple[float, ...]) -> Reals:
+        """The same between the waves exp(i (k+G)·(r - centre))."""
+        matrix = np.zeros((self.waves.size,) * 2)
+        add_differences(multiplier.centred_table(centre), self._table_slots, matrix)
+        return matrix
+
+    @own_property
+    def _table_slots(self) -> Indices:
+        extent = (2 * self.mask.grid.modes.bounds + 1).tolist()
+        return self.waves.indices @ np.array([math.prod(extent[s + 1 :]) for s in range(len(extent))])
 
     def matrices(self) -> tuple[Array, Array]:
         """Dense H^a without V_out, and M^a."""
@@ -80,15 +105,14 @@ class WaveOperator:
         return self._build_matrices()
 
     def _build_matrices(self) -> tuple[Array, Array]:
-        mass, half = self.gather(self.mask), 0.5 * self.waves.kinetic
-        kinetic = self.gather(self.free, (half[:, None] + half) * mass)
-        kinetic.flat[:: len(half) + 1] += self.lift
+        mass, kinetic = self.gather(self.mask), self.gather(self.free)
+        add_kinetic(0.5 * self.waves.kinetic, self.lift, mass, kinetic)
         if self.surfaces:
             factor = np.hstack([own.moments * np.sqrt(own.weights) for own in self.surfaces])
             kinetic += factor @ factor.conj().T
         return kinetic, mass
 
-    @cached_property
+    @own_property
     def _slots(self) -> Indices:
         """Moving every index by one amount changes neither a convolution nor a density, so they go in a corner."""
         indices = self.waves.indices
@@ -100,6 +124,13 @@ class WaveOperator:
 
     def apply_by_fft(self, total: Multiplier, states: Array) -> tuple[Array, Array]:
         """H^a c and M^a c, where `total` is the whole of W."""
+        result, mass = self.apply_bare(total, states)
+        for own in self.surfaces:
+            result += own.moments @ (own.weights[:, None] * adjoint_product(own.moments, states))
+        return result, mass
+
+    def apply_bare(self, total: Multiplier, states: Array) -> tuple[Array, Array]:
+        """The same without the surfaces' own penalties."""
         packed = np.ascontiguousarray(self.waves.pack(states).T)
         applied, weighted = np.empty((2, *packed.shape), complex)
         transform, half = self._transform(2), 0.5 * self.waves.kinetic
@@ -109,8 +140,6 @@ class WaveOperator:
             first, weighted[column] = transform.from_grid(self._slots)
             applied[column] = first + half * weighted[column] + self.lift * series
         result, mass = (self.waves.unpack(block.T, states.shape[1]) for block in (applied, weighted))
-        for own in self.surfaces:
-            result += own.moments @ (own.weights[:, None] * adjoint_product(own.moments, states))
         return result, mass
 
     def apply_unmasked(self, potential: Multiplier, states: Array) -> Array:
@@ -134,11 +163,16 @@ class WaveOperator:
             diagonal -= waves.kinetic * self.mask.table[doubled].imag + total.table[doubled].imag
         return diagonal + sum(np.abs(own.moments) ** 2 @ own.weights for own in self.surfaces)
 
-    def density(self, states: Array) -> Reals:
-        """Σ |ψ|² over the columns, on the grid."""
+    def density(self, states: Array) -> Array:
+        """The series of Σ |ψ|² over the columns. With few waves, it is summed from their density matrix."""
+        waves, grid = self.waves, self.mask.grid
+        if waves.size <= _WAVES_PER_DENSITY_STATE * states.shape[1] and self.is_dense:
+            series, table = waves.to_exponentials(states), np.zeros(len(self.mask.table), complex)
+            sum_differences(np.dot(series, series.conj().T), self._table_slots, table)
+            return table[grid.modes.table_slots] / waves.cell.volume
         transform = self._transform(1)
         density = np.zeros(transform.flat.shape[1])
-        for series in self.waves.pack(states).T:
+        for series in waves.pack(states).T:
             transform.to_grid(self._slots, [series])
             add_squares(transform.flat[0], density)
-        return density.reshape(self.mask.grid.shape) / self.waves.cell.volume
+        return grid.series(density.reshape(grid.shape)) / waves.cell.volume

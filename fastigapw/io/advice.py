@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastigapw.bases import PATCHES
-from fastigapw.io.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius, symbol_of
 from fastigapw.io.schema import KEYS, Tables
+from fastigapw.model.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius, symbol_of
 from fastigapw.model.model import Model
+from fastigapw.model.vacuum import vacuum_widths
 from fastigapw.settings import Job
 
 Note = tuple[str, str]
@@ -34,7 +35,7 @@ def drop_unused(tables: Tables, kind: str, method: str) -> list[Note]:
         if tables[name].pop(key, None) is not None:
             notes.append((f"{name}.{key}", f"is not used {reason}"))
 
-    for name in ("model", "basis", "scf"):
+    for name in ("model", "kpoints", "basis", "scf"):
         for key in list(tables[name]):
             if kind not in KEYS[name][key].kinds:
                 drop(name, key, f"by the {kind} model")
@@ -90,28 +91,14 @@ def physical_doubts(model: Model, given_in_bohr: bool) -> Iterator[Note]:
 def sampling_doubts(job: Job) -> Iterator[Note]:
     """Γ alone serves only along axes that are long or that cross a vacuum."""
     model, cell = job.model, job.model.cell
-    if model.kind != "kohn-sham" or job.kpoints.grid or job.kpoints.points:
+    if model.kind != "kohn-sham" or job.kpoints.grid or job.kpoints.points or job.kpoints.tolerance:
         return
     lengths = np.linalg.norm(cell.reduced, axis=1)
-    short = lengths[(lengths < _LONG_CELL) & (_vacuum_widths(model) < _VACUUM)]
+    short = lengths[(lengths < _LONG_CELL) & (vacuum_widths(model, cell.reduced_reciprocal) < _VACUUM)]
     if len(short):
         cause = f"none were given, so Γ alone is used, but this crystal repeats every {short.min():.3g} bohr"
-        fix = "give kpoints.grid, or kpts in ASE (a grid of 1 keeps Γ)"
+        fix = "give kpoints.grid or kpoints.tolerance, or kpts in ASE (a grid of 1 keeps Γ)"
         yield "kpoints", f"{cause} and needs more k-points; the error estimate does not cover this; {fix}"
-
-
-def _vacuum_widths(model: Model) -> np.ndarray:
-    """Across each axis of the reduced cell, the thickest layer that no atom's contact sphere enters."""
-    radii = np.array([contact_radius(max(round(z), 1)) for z in model.charges])
-    widths = []
-    for normal in model.cell.reduced_reciprocal:
-        period = 2 * np.pi / np.linalg.norm(normal)
-        bottoms = (model.positions @ normal / np.linalg.norm(normal) - radii) % period
-        order = np.argsort(bottoms)
-        bottoms, tops = bottoms[order], (bottoms + 2 * radii)[order]
-        covered = np.maximum(np.maximum.accumulate(tops), tops.max() - period)
-        widths.append((np.append(bottoms[1:], bottoms[0] + period) - covered).max())
-    return np.array(widths)
 
 
 def _names(charges: list[float]) -> str:

@@ -22,13 +22,19 @@ from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job
 
 FORMAT_NAME = "fastigapw checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MOST_STATE_BYTES = 5e7  # beyond this, solving the rest again is quicker than writing them at every step
 
 
 def state_arrays(solution: Solution) -> dict[str, Array]:
-    """The datasets of this process's k-points."""
+    """The datasets of this process's k-points, as far as their states were kept and are of a sensible size."""
     arrays: dict[str, Array] = {}
-    for number, (space, states) in solution.states.items():
+    size = 0
+    for number in sorted(solution.found):
+        if size > _MOST_STATE_BYTES:
+            break
+        space, states = solution.found[number].whole()
+        size += states.nbytes
         parts = {f"patches/{patch}": part for patch, part in enumerate(space.patch_states(states))}
         arrays |= {f"states/{number}/{name}": array for name, array in (space.stored_waves(states) | parts).items()}
     return arrays

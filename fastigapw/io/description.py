@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastigapw.io.elements import symbol_of
+from fastigapw.model.elements import symbol_of
 from fastigapw.model.model import Model
 from fastigapw.model.symmetry import space_group
 

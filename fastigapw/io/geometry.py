@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.io.elements import BOHR, NUMBERS
 from fastigapw.io.problems import refusal
 from fastigapw.io.schema import Tables
 from fastigapw.model.cell import Cell
+from fastigapw.model.elements import BOHR, NUMBERS
 
 CLOSEST = 0.01  # bohr: wide enough to catch one site written both as 0.333 and as 1/3
 _FULL_OCCUPANCY = 1e-3  # the most by which an occupancy may differ from 1

@@ -15,12 +15,13 @@ from fastigapw.io.advice import Note, drop_unused, physical_doubts
 from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
 from fastigapw.io.overrides import with_override
 from fastigapw.io.problems import refusal, shown, warn
-from fastigapw.io.schema import KEYS, MAX_KPOINTS, WITH_ELECTRONS, Tables, read_tables
+from fastigapw.io.schema import KEYS, WITH_ELECTRONS, Tables, read_tables
 from fastigapw.io.structure import MAX_STRUCTURE_BYTES, read_structure
 from fastigapw.io.text import MIB, decode, read_bytes
-from fastigapw.model.kpoints import KPointSettings
+from fastigapw.model.cell import Cell
+from fastigapw.model.kpoints import MAX_KPOINTS, KPointSettings, grid_of_spacing
 from fastigapw.model.model import Model, SmoothPotential, Truncation
-from fastigapw.settings import BasisSettings, Job, ScfSettings, SolverSettings
+from fastigapw.settings import PER_PATCH, BasisSettings, Job, ScfSettings, SolverSettings
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -45,7 +46,7 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
     model = _model(tables, kind, potential)
     job = Job(
         model,
-        kpoint_settings(tables["kpoints"], model.cell.dimension),
+        kpoint_settings(tables["kpoints"], model.cell),
         _basis(tables["basis"], model),
         _solver(tables["solver"], model),
         ScfSettings(**tables["scf"]),
@@ -136,13 +137,16 @@ def _points(points: list[list[float]], dimension: int, key: str) -> tuple[tuple[
     return tuple(map(tuple, points))
 
 
-def kpoint_settings(table: Tables, dimension: int) -> KPointSettings:
-    fields = dict(table)
+def kpoint_settings(table: Tables, cell: Cell) -> KPointSettings:
+    fields, dimension = dict(table), cell.dimension
+    if "spacing" in table:
+        fields["grid"] = grid_of_spacing(cell, table["spacing"])
     for key in ("grid", "shift"):
         if key in table:
             fields[key] = _one_each(table[key], dimension, f"kpoints.{key}", "axis")
     if (count := math.prod(fields.get("grid", ()))) > MAX_KPOINTS:
-        raise refusal("kpoints.grid", f"has {count:.3g} points, more than the limit of {MAX_KPOINTS}; lower it")
+        key, fix = ("spacing", "raise") if "spacing" in table else ("grid", "lower")
+        raise refusal(f"kpoints.{key}", f"has {count:.3g} points, more than the limit of {MAX_KPOINTS}; {fix} it")
     if "points" in table:
         if not table["points"]:
             raise refusal("kpoints.points", "is empty; leave it out to solve at Γ")
@@ -157,7 +161,7 @@ def _basis(table: Tables, model: Model) -> BasisSettings:
     count, item = len(table.get("centres", model.charges)), "patch"
     if table.get("method") == "iga":
         count, item = model.cell.dimension, "axis"
-    for key in ("elements", "half_width", "layers"):
+    for key in PER_PATCH:
         if key in table:
             fields[key] = _one_each(table[key], count, f"basis.{key}", item)
     if "knots" in table:

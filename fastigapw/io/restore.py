@@ -29,6 +29,7 @@ from fastigapw.scf.equations import equation_of
 from fastigapw.scf.occupations import Occupations
 from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job
+from fastigapw.solvers.kpoint import Found
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -43,14 +44,14 @@ def read_checkpoint(path: PathLike, key: str) -> tuple[Job, Outcome, dict[str, f
     if not SIGNATURE.startswith(head):
         raise refusal(key, f"{path} is not a checkpoint: it is not an HDF5 file")
     try:
-        return _restore(_read_arrays(path, key))
+        return _restore(*_read_arrays(path, key))
     except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         if isinstance(error, InputError) and str(error).startswith(f"{key}:"):
             raise
         raise refusal(key, f"{path} is cut short or damaged: {error}") from None
 
 
-def _read_arrays(path: PathLike, key: str) -> dict[str, Array]:
+def _read_arrays(path: PathLike, key: str) -> tuple[dict[str, Array], int]:
     import h5py
 
     arrays: dict[str, Array] = {}
@@ -68,11 +69,20 @@ def _read_arrays(path: PathLike, key: str) -> dict[str, Array]:
                 key, f"{path} has the newer format {version}; this release reads up to {FORMAT_VERSION}, so upgrade it"
             )
         file.visititems(collect)
-    return arrays
+    return arrays, version
 
 
-def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float]]:
+def _from_format_1(result: dict[str, Any], source: dict[str, Any]) -> None:
+    """It has every k-point's states and no condensation, which format 2 allows, but lacks these results."""
+    grid = None if "points" in source.get("kpoints", {}) else source.get("kpoints", {}).get("grid", 1)
+    result["kpoint_grid"] = grid and np.broadcast_to(grid, len(source["cell"]["lattice"])).tolist()
+    result["kpoint_error_estimate"] = None
+
+
+def _restore(arrays: Mapping[str, Array], version: int) -> tuple[Job, Outcome, dict[str, float]]:
     source, result, status = (json.loads(arrays[name][0]) for name in ("input", "result", "status"))
+    if version == 1:
+        _from_format_1(result, source)
     potential = _added_potential(arrays, np.array(source["cell"]["lattice"]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the run that wrote the file has given them
@@ -82,13 +92,20 @@ def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float
     basis = form.basis
     for number, patch in enumerate(basis.patches):
         for name, array in patch.stored().items():
-            stored = arrays[f"patches/{number}/{name}"]
-            if stored.shape != array.shape or not np.allclose(stored, array, 0, 1e-5 * np.abs(array).max()):
+            saved = arrays[f"patches/{number}/{name}"]
+            if saved.shape != array.shape or not np.allclose(saved, array, 0, 1e-5 * np.abs(array).max()):
                 raise ValueError(f"patch {number} does not match its basis keys")
 
-    fractional = np.array(result["kpoints"], float)
-    kpoints = KPoints(fractional, fractional @ job.model.cell.reciprocal, np.array(result["weights"], float), None)
-    spaces = [form.space_at(kpoint) for kpoint in kpoints.cartesian]
+    fractional, grid = np.array(result["kpoints"], float), result["kpoint_grid"] and tuple(result["kpoint_grid"])
+    kpoints = KPoints(
+        fractional, fractional @ job.model.cell.reciprocal, np.array(result["weights"], float), None, None, grid
+    )
+    stored = (
+        range(len(fractional))
+        if version == 1
+        else {int(name.split("/")[1]) for name in arrays if name.startswith("states/")}
+    )
+    spaces = {number: form.space_at(kpoints.cartesian[number]) for number in stored}
     eigenvalues = np.array(result["eigenvalues"][0], float)
     occupations = None
     if result["occupations"] is not None:
@@ -97,8 +114,8 @@ def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float
     solution = Solution(
         discretisation=form,
         kpoints=kpoints,
-        states={number: (space, _states(arrays, number, space)) for number, space in enumerate(spaces)},
-        unknowns=(spaces[0].wave_count, spaces[0].size),
+        found={number: Found(space, _states(arrays, number, space)) for number, space in spaces.items()},
+        unknowns=(result["unknowns"]["plane_waves"], result["unknowns"]["total"]),
         eigenvalues=eigenvalues,
         density=_density(arrays, basis) if equation_of(job.model).is_self_consistent else None,
         occupations=occupations,
@@ -115,7 +132,14 @@ def _restore(arrays: Mapping[str, Array]) -> tuple[Job, Outcome, dict[str, float
     estimate = status["estimate"] and Estimate(**status["estimate"])
     return (
         job,
-        Outcome(solution, estimate, solution.history, solution.eigensolver_steps, solution.failure),
+        Outcome(
+            solution,
+            estimate,
+            solution.history,
+            solution.eigensolver_steps,
+            solution.failure,
+            result["kpoint_error_estimate"],
+        ),
         result["timings"],
     )
 

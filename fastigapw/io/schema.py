@@ -1,5 +1,6 @@
 """Every input key: how it is read and which runs use it. Defaults are those of `settings` and `Model`."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,17 +15,18 @@ from fastigapw.io.values import (
     file_name,
     flag,
     list_of,
+    off_or,
     one_or_list_of,
     plain,
     positive,
     real,
     whole,
 )
+from fastigapw.model.kpoints import MAX_KPOINTS
 
 Tables = dict[str, Any]
 
 MAX_ATOMS = 1000
-MAX_KPOINTS = 1_000_000
 MAX_ELEMENTS = 4096
 
 KINDS = ("linear", "gross-pitaevskii", "hartree", "kohn-sham")
@@ -72,6 +74,8 @@ KEYS: dict[str, dict[str, Key]] = {
         "grid": Key(one_or_list_of(whole(1, MAX_KPOINTS), 3)),
         "shift": Key(one_or_list_of(real(-1e6, 1e6), 3)),
         "points": Key(list_of(_POINT, MAX_KPOINTS)),
+        "spacing": Key(positive(1e6)),
+        "tolerance": Key(_TOLERANCE, ("kohn-sham",)),
         "symmetry": Key(flag),
     },
     "basis": {
@@ -85,17 +89,18 @@ KEYS: dict[str, dict[str, Key]] = {
         "half_width": Key(one_or_list_of(positive(1e6), MAX_ATOMS), methods=_HYBRID),
         "penalty": Key(positive(1e12), methods=_HYBRID),
         "layers": Key(one_or_list_of(whole(0, 100), MAX_ATOMS), methods=_HYBRID),
-        "grading": Key(real(0, 1, exclusive=True), methods=_HYBRID),
+        "grading": Key(one_or_list_of(real(0, 1, exclusive=True), MAX_ATOMS), methods=_HYBRID),
         "knots": Key(list_of(real(0, 1, exclusive=True), MAX_ELEMENTS), methods=_HYBRID),
         "centres": Key(list_of(_POINT, MAX_ATOMS), methods=_HYBRID),
-        "lmax": Key(whole(0, 40), methods=_HYBRID),
+        "lmax": Key(one_or_list_of(whole(0, 40), MAX_ATOMS), methods=_HYBRID),
+        "condensation": Key(one_or_list_of(off_or(real(0, 0.01)), MAX_ATOMS), ("kohn-sham",), _HYBRID),
         "precision": Key(_TOLERANCE),
         "extension": Key(choice("erf", "blend", "masked"), methods=_HYBRID),
         "fft_grid": Key(whole(2, 2**16), methods=_HYBRID),
         "chebyshev": Key(whole(2, 2048), methods=_HYBRID),
     },
     "solver": {
-        "name": Key(choice("lobpcg", "primme")),
+        "name": Key(choice("lapack", "lobpcg", "primme")),
         "preconditioner": Key(choice("schur", "trace-block", "jacobi", "none")),
         "states": Key(whole(1, 100_000)),
         "max_iterations": Key(_STEPS),
@@ -112,7 +117,7 @@ KEYS: dict[str, dict[str, Key]] = {
 _EXCLUSIVE = {
     "cell": [("lattice", "file")],
     "atoms": [("element", "charge"), ("position", "fractional")],
-    "kpoints": [("grid", "points")],
+    "kpoints": list(itertools.combinations(("grid", "points", "spacing", "tolerance"), 2)),
 }
 
 

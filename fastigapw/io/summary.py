@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fastigapw.io.elements import BOHR
+from fastigapw.model.elements import BOHR
 
 _KPOINTS_SHOWN = 8
 _LABEL_WIDTH = 19
@@ -29,7 +29,8 @@ def preview_as_text(preview: Mapping[str, Any]) -> str:
     more = "; ..." if len(preview["kpoints"]) > _KPOINTS_SHOWN else ""
     facts = {
         "Basis": _entries(preview["basis"], ".6g"),
-        "k-points": f"{len(preview['kpoints'])}: ({'); ('.join(points)}){more}",
+        "k-points": f"{len(preview['kpoints'])}: ({'); ('.join(points)}){more}"
+        + ", to begin with" * preview["chooses_kpoints"],
         "States": f"{preview['states']} at each k-point, to begin with",
         "Memory": f"about {preview['expected_memory_bytes'] / 1e6:.0f} MB expected",
     }
@@ -92,6 +93,11 @@ def _facts(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     else:
         parts = f" ({_entries(result['error_parts'], '.1e')})" if result.get("error_parts") else ""
         yield "Error estimate", f"{result['error_estimate']:.1e} Ha{parts}"
+    for symbol, parts in (result.get("error_by_species") or {}).items():
+        yield f"  of {symbol}", _entries(parts, ".1e")
+    if result.get("kpoint_error_estimate") is not None:
+        grid = "×".join(map(str, result["kpoint_grid"]))
+        yield "k-point estimate", f"{result['kpoint_error_estimate']:.1e} Ha, on a {grid} grid"
     yield "Converged", "yes" if result["converged"] else "NO: these numbers miss their tolerance"
     yield "Unknowns", _entries(result["unknowns"], ".0f")
     yield "Iterations", _entries(result["iterations"], ".0f")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastigapw.io.elements import NUMBERS
 from fastigapw.io.problems import nearest, refusal, shown
+from fastigapw.model.elements import NUMBERS
 
 Reader = Callable[[Any, str], Any]
 
@@ -41,6 +41,11 @@ def positive(high: float) -> Reader:
         return float(value)
 
     return read
+
+
+def off_or(number: Reader) -> Reader:
+    """`false` stands for 0."""
+    return lambda value, key: 0.0 if plain(value) is False else number(value, key)
 
 
 def whole(low: int, high: int) -> Reader:

@@ -5,6 +5,34 @@ import numpy as np
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.kernels.compiler import njit
 
+_DEPENDENT = 1e-10  # a direction is dropped if its weight in a Gram matrix is below this share of the largest
+
+
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+def _invert_factor(gram: Array, inverse: Array) -> bool:
+    """L⁻¹ for a Gram matrix L L† of unit vectors. False if they may be dependent: 1/‖L⁻¹‖² bounds the least weight."""
+    size, squares = len(gram), 0.0
+    factor = np.zeros_like(gram)
+    for i in range(size):
+        for j in range(i + 1):
+            rest = gram[i, j]
+            for t in range(j):
+                rest -= factor[i, t] * np.conj(factor[j, t])
+            if j < i:
+                factor[i, j] = rest / factor[j, j].real
+            elif rest.real > _DEPENDENT:
+                factor[i, i] = np.sqrt(rest.real)
+            else:
+                return False
+        inverse[i, i] = 1
+        for t in range(i):
+            for j in range(t + 1):
+                inverse[i, j] -= factor[i, t] * inverse[t, j]
+        for j in range(i + 1):
+            inverse[i, j] /= factor[i, i].real
+            squares += (inverse[i, j] * np.conj(inverse[i, j])).real
+    return squares * size * _DEPENDENT < 1
+
 
 @njit(cache=True, nogil=True)
 def ritz_coefficients(gram: Array, projected: Array, values: Reals, coefficients: Array) -> int:
@@ -17,23 +45,26 @@ def ritz_coefficients(gram: Array, projected: Array, values: Reals, coefficients
         for j in range(i + 1):
             scaled[i, j] = scale[i] * scale[j] * gram[i, j]
             scaled[j, i] = np.conj(scaled[i, j])
-    weights, directions = np.linalg.eigh(scaled)
-    first = 0
-    while first < size - 1 and weights[first] <= 1e-10 * weights[-1]:
-        first += 1
+    rows, first = np.zeros_like(gram), 0
+    if not _invert_factor(scaled, rows):
+        weights, directions = np.linalg.eigh(scaled)
+        while first < size - 1 and weights[first] <= _DEPENDENT * weights[-1]:
+            first += 1
+        for j in range(first, size):
+            for i in range(size):
+                rows[j, i] = np.conj(directions[i, j]) / np.sqrt(weights[j])
     rank = size - first
     basis, adjoint = np.empty((size, rank), gram.dtype), np.empty((rank, size), gram.dtype)
-    for i in range(size):
-        for j in range(rank):
-            basis[i, j] = scale[i] * directions[i, first + j] / np.sqrt(weights[first + j])
-            adjoint[j, i] = np.conj(basis[i, j])
+    for j in range(rank):
+        for i in range(size):
+            adjoint[j, i] = scale[i] * rows[first + j, i]
+            basis[i, j] = np.conj(adjoint[j, i])
     levels, vectors = np.linalg.eigh(np.dot(adjoint, np.dot(projected, basis)))
+    turned = np.dot(basis, vectors)
     for j in range(rank):
         values[j] = levels[j]
         for i in range(size):
-            coefficients[i, j] = 0
-            for t in range(rank):
-                coefficients[i, j] += basis[i, t] * vectors[t, j]
+            coefficients[i, j] = turned[i, j]
     return rank
 
 

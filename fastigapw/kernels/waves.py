@@ -25,6 +25,24 @@ def add_differences_real(table: Array, slots: Indices, matrix: Reals) -> None:
             matrix[p, q] += table[np.uint64(row - slots[q])].real - table[np.uint64(row - slots[last - q])].imag
 
 
+@njit(cache=True, nogil=True)
+def sum_differences(matrix: Array, slots: Indices, table: Array) -> None:
+    """The adjoint of `add_differences`: f(G_p - G_q) += `matrix[p, q]`."""
+    for p in range(len(slots)):
+        row = slots[p] + len(table) // 2
+        for q in range(len(slots)):
+            table[np.uint64(row - slots[q])] += matrix[p, q]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def add_kinetic(halves: Reals, lift: Reals, mass: Array, matrix: Array) -> None:
+    """`matrix[p, q]` += (halves[p] + halves[q]) · mass[p, q], and the lift on the diagonal."""
+    for p in range(len(halves)):
+        for q in range(len(halves)):
+            matrix[p, q] += (halves[p] + halves[q]) * mass[p, q]
+        matrix[p, p] += lift[p]
+
+
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def multiply_pair(potential: Reals, mask: Reals, plain: Array, kinetic: Array) -> None:
     """In place: (plain, kinetic) becomes (potential·plain + mask·kinetic, mask·plain)."""

@@ -3,6 +3,9 @@
 An operation x → R x + t sends the states at k to R k, and time reversal sends them to -k.
 """
 
+from __future__ import annotations
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +15,8 @@ from fastigapw.errors import InputError
 from fastigapw.model.cell import Cell
 from fastigapw.model.symmetry import Symmetry
 
+MAX_KPOINTS = 1_000_000
+
 
 @dataclass(frozen=True)
 class KPointSettings:
@@ -20,6 +25,8 @@ class KPointSettings:
     grid: tuple[int, ...] | None = None
     shift: tuple[float, ...] | None = None
     points: tuple[tuple[float, ...], ...] | None = None
+    spacing: float | None = None  # already turned into `grid`
+    tolerance: float | None = None  # then `grid` is left to be chosen
     symmetry: bool = True
 
 
@@ -36,6 +43,16 @@ class KPoints:
     weights: Reals
     symmetry: Symmetry | None
     stand_ins: Indices | None = None
+    grid: tuple[int, ...] | None = None
+
+    def numbers_in(self, other: KPoints) -> list[int | None]:
+        """Of each of these points among the others, if it is there."""
+        numbers = {tuple(point): number for number, point in enumerate(np.round(other.fractional, 12).tolist())}
+        return [numbers.get(tuple(point)) for point in np.round(self.fractional, 12).tolist()]
+
+    def sample(self, numbers: Indices) -> KPoints:
+        weights = self.weights[numbers]
+        return KPoints(self.fractional[numbers], self.cartesian[numbers], weights / weights.sum(), self.symmetry)
 
     def check_number(self, kpoint: int) -> None:
         if not 0 <= kpoint < len(self.weights):
@@ -69,7 +86,15 @@ def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | No
     chosen, stand_ins, counts = np.unique(representative, return_inverse=True, return_counts=True)
     points = (steps[:, chosen].T + shift) / size
     points -= points > 0.5 + 1e-12
-    return KPoints(points, points @ cell.reciprocal, counts / len(representative), used, stand_ins)
+    return KPoints(
+        points, points @ cell.reciprocal, counts / len(representative), used, stand_ins, tuple(size.tolist())
+    )
+
+
+def grid_of_spacing(cell: Cell, spacing: float) -> tuple[int, ...]:
+    """The least on which no step is longer than `spacing`, in 1/bohr."""
+    steps = np.linalg.norm(cell.reciprocal, axis=1) / spacing
+    return tuple(max(1, math.ceil(min(own, 1e18) - 1e-9)) for own in steps.tolist())
 
 
 def _first_of_orbit(actions: Reals, steps: Indices, shift: Reals, size: Indices) -> Indices:

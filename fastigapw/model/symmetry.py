@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from fastigapw.model.model import Model
 
 PRECISION = 2e-6
 """How far, in bohr, an atom may lie from its symmetric place in a cell of ordinary size."""
+_EXACT = 1e-10  # bohr
+
+
+class Inversion(NamedTuple):
+    """x → 2·centre - x sends atom a to atom `images[a]`."""
+
+    centre: Reals
+    images: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,13 @@ class Symmetry:
 
     def subgroup(self, keep: Array) -> Symmetry:
         return Symmetry(self.rotations[keep], self.translations[keep], self.images[keep])
+
+    def exact_inversion(self, model: Model) -> Inversion | None:
+        for number in np.flatnonzero(np.trace(self.rotations, axis1=1, axis2=2) < -2.5)[:1]:
+            shift, images = self.translations[number], self.images[number]
+            if np.abs(model.cell.wrap(model.positions + model.positions[images] - shift)).max() < _EXACT:
+                return Inversion(shift / 2, images)
+        return None
 
 
 def find_symmetry(model: Model, precision: float | None = None) -> Symmetry:

@@ -19,12 +19,28 @@ class Mixer:
         self._residuals: deque[Reals] = deque(maxlen=depth + 1)
         self._proposals: deque[Reals] = deque(maxlen=depth + 1)
         self._gram = np.empty((0, 0))
+        self._last_weighted = self._last_step = np.empty(0)
+
+    def correct_last(self, residual: Reals, weighted_residual: Reals, step: Reals | None = None) -> None:
+        """The map has changed, and this is its residual at the last input. Move the whole history by as much."""
+        if not self._residuals:
+            return
+        change, weighted = residual - self._residuals[-1], weighted_residual - self._last_weighted
+        move = self.damping * ((residual if step is None else step) - self._last_step)
+        overlaps = np.array([earlier @ weighted for earlier in self._residuals])
+        self._gram = (self._gram + overlaps + overlaps[:, None] + change @ weighted)[:-1, :-1]
+        for history, shift in ((self._residuals, change), (self._proposals, move)):
+            history.pop()  # `next` adds it again
+            for earlier in history:
+                earlier += shift
 
     def next(self, current: Reals, residual: Reals, weighted_residual: Reals, step: Reals | None = None) -> Reals:
         """`weighted_residual` is a fixed symmetric metric times `residual`; `step` is the preconditioned residual."""
-        proposal = current + self.damping * (residual if step is None else step)
+        step = residual if step is None else step
+        proposal = current + self.damping * step
         if self.depth == 0 or not residual @ weighted_residual > 0:
             return proposal
+        self._last_weighted, self._last_step = weighted_residual, step
         self._residuals.append(residual.copy())
         self._proposals.append(proposal)
         count = len(self._residuals)

@@ -107,7 +107,7 @@ class Lab:
         settings = SolverSettings(preconditioner=preconditioner, max_iterations=most_steps, tolerance=1e-5)
         hamiltonian.space.release()
         start = time.perf_counter()
-        pairs = KPointSolver(hamiltonian.space, settings, 0, None, True).solve(hamiltonian.potential, np.ones(1), 1.0)
+        pairs = KPointSolver(hamiltonian.space, settings).solve(hamiltonian.potential, np.ones(1), 1.0)
         return {"residuals": pairs.history, "seconds": time.perf_counter() - start}
 
     def dense_eigenvalue(self, example: int, basis: Basis) -> float:

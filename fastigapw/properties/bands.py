@@ -22,15 +22,13 @@ from fastigapw.properties.levels import EnergyAxis
 from fastigapw.result import Result, run_of
 from fastigapw.runtime.mpi import Ranks
 from fastigapw.runtime.parallel import thread_count, working_team
-from fastigapw.scf.loop import solve_at_fixed_density
+from fastigapw.scf.loop import TIGHT_SLACK, solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Start
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
     from ase.spectrum.band_structure import BandStructure
     from matplotlib.figure import Figure
-
-_BATCH = 12  # k-points whose matrices are held at once
 
 
 def default_band_count(result: Result) -> int:
@@ -46,17 +44,17 @@ def levels_at(result: Result, points: Reals, bands: int, threads: int | None) ->
     if job.model.has_electrons and 2 * bands < job.model.electrons:
         raise refusal("bands", f"{bands} cannot hold {job.model.electrons:g} electrons; the cores count too")
     job = replace(job, solver=replace(job.solver, states=bands))
-    levels = []
+    kpoints = KPoints(
+        points, points @ job.model.cell.reciprocal, np.full(len(points), 1 / len(points)), solution.kpoints.symmetry
+    )
     with working_team(thread_count(threads), len(points), 0, Ranks()) as team:
-        for first in range(0, len(points), _BATCH):
-            batch = points[first : first + _BATCH]
-            kpoints = KPoints(batch, batch @ job.model.cell.reciprocal, np.full(len(batch), 1 / len(batch)), None)
-            problem = Problem(job, kpoints, solution.discretisation.maker, team)
-            found = solve_at_fixed_density(problem, solution.recipe, Start(solution.basis, solution.density, {}), 0.03)
-            if found.failure:
-                raise ConvergenceError(f"at fixed density, {found.failure}", result)
-            levels.append(found.eigenvalues)
-    return np.concatenate(levels)
+        problem = Problem(job, kpoints, solution.discretisation.maker, team)
+        found = solve_at_fixed_density(
+            problem, solution.recipe, Start(solution.basis, solution.density, {}), TIGHT_SLACK
+        )
+    if found.failure:
+        raise ConvergenceError(f"at fixed density, {found.failure}", result)
+    return found.eigenvalues
 
 
 @dataclass(frozen=True, eq=False)

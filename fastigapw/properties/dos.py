@@ -66,11 +66,14 @@ def density_of_states(
     width, job = positive(1e3)(width, "width"), run_of(checked(result)).job
     levels, weights, occupations = result.eigenvalues[0], result.weights, run_of(result).solution.occupations
     if grid is not None:
-        fine = kpoint_settings({"grid": KEYS["kpoints"]["grid"].read(grid, "grid")}, job.model.cell.dimension)
+        fine = kpoint_settings({"grid": KEYS["kpoints"]["grid"].read(grid, "grid")}, job.model.cell)
         # The density has the crystal's full symmetry only if its own k-points had it, as Γ-centred cubes of them do.
         own = job.kpoints
         is_symmetric = (
-            own.symmetry and own.points is None and len(set(own.grid or ())) <= 1 and not any(own.shift or ())
+            own.symmetry
+            and own.points is None
+            and len(set(run_of(result).solution.kpoints.grid or ())) <= 1
+            and not any(own.shift or ())
         )
         kpoints = kpoints_of(replace(job, kpoints=replace(fine, symmetry=is_symmetric)))
         levels, weights = levels_at(result, kpoints.fractional, default_band_count(result), threads), kpoints.weights

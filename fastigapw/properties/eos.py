@@ -92,7 +92,8 @@ def _stretched(centre: Result, ratio: float) -> Job:
     model = replace(job.model, cell=Cell(job.model.cell.lattice * scale), positions=job.model.positions * scale)
     widths = basis.half_width and tuple(scale * width for width in basis.half_width)
     centres = basis.centres and tuple(tuple(scale * x for x in point) for point in basis.centres)
-    return replace(job, model=model, basis=replace(basis, half_width=widths, centres=centres))
+    kpoints = replace(job.kpoints, grid=run_of(centre).solution.kpoints.grid, tolerance=None)
+    return replace(job, model=model, kpoints=kpoints, basis=replace(basis, half_width=widths, centres=centres))
 
 
 def equation_of_state(

@@ -1,36 +1,52 @@
 """The density of occupied states, and its average over the crystal's symmetry."""
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, as_reals
 from fastigapw.bases.kind import Discretisation
 from fastigapw.hybrid.basis import Basis
-from fastigapw.hybrid.space import Space
+from fastigapw.hybrid.condensed import CondensedPotential
+from fastigapw.hybrid.form import Potential
 from fastigapw.kernels.waves import add_rotated_series
 from fastigapw.model.symmetry import Symmetry
-from fastigapw.runtime.parallel import Team
+from fastigapw.scf.spectrum import Spectrum
+from fastigapw.solvers.kpoint import Found
 
 _EMPTY = 1e-15
+_BATCH = 32  # k-points whose states are held at once
 
 
-def density_of(basis: Basis, occupied: Sequence[tuple[Space, Array, Reals]], team: Team) -> Reals:
-    """Σ weight · |ψ|² over (space, states, weights), and over the other ranks' lists."""
-    scaled = [(space, states[:, : len(w)][:, w > _EMPTY] * np.sqrt(w[w > _EMPTY])) for space, states, w in occupied]
-    scaled = [(space, states) for space, states in scaled if states.size]
-    fields, grid = basis.fields, basis.wave_grid
-    values = np.zeros(grid.shape)
-    for own in team.map(lambda pair: pair[0].wave_density(pair[1]), scaled):
-        values += own
-    columns = [space.patch_states(states) for space, states in scaled]
+def density_of(basis: Basis, spectrum: Spectrum, potential: Potential) -> Reals:
+    """Σ weight · filling · |ψ|² over all ranks' k-points."""
+    team, fields, cores = spectrum.problem.team, basis.fields, len(potential.core_levels)
+    weights = (spectrum.problem.kpoints.weights[:, None] * spectrum.filling)[:, cores:]
 
-    def inside(number: int) -> Reals:
-        patch = basis.patches[number]
-        return patch.density(np.hstack([np.zeros((patch.size, 0)), *(as_reals(own[number]) for own in columns)]))
+    def parts_of(found: Found, weights: Reals) -> tuple[Array, list[Array]]:
+        is_occupied = weights > _EMPTY
+        states = found.states[:, : len(weights)][:, is_occupied] * np.sqrt(weights[is_occupied])
+        return found.space.wave_density(states), found.space.patch_states(states)
 
-    parts = list(team.map(inside, range(len(basis.patches))))
-    return team.total(fields.join(fields.modes.adopt(grid.modes, grid.series(values)), parts))
+    def inside(number: int, columns: list[Array], core_filling: float) -> Reals:
+        block = np.hstack([as_reals(own) for own in columns])
+        if isinstance(potential, CondensedPotential):
+            return potential.blocks[number].density(block, core_filling)
+        return basis.patches[number].density(block)
+
+    density, mine = np.zeros(fields.size), list(spectrum.solvers)
+    for first in range(0, len(mine), _BATCH):
+        batch = mine[first : first + _BATCH]
+        series, columns = zip(
+            *team.map(lambda k: spectrum.with_states(k, partial(parts_of, weights=weights[k])), batch), strict=True
+        )
+        core_filling = 2 * float(spectrum.problem.kpoints.weights[batch].sum())
+        parts = team.map(
+            lambda piece: inside(*piece),
+            [(n, list(own), core_filling) for n, own in enumerate(zip(*columns, strict=True))],
+        )
+        density += fields.join(fields.modes.adopt(basis.wave_grid.modes, np.sum(series, axis=0)), list(parts))
+    return team.total(density)
 
 
 class Symmetriser:
@@ -62,5 +78,5 @@ class Symmetriser:
             add_rotated_series(modes.indices[modes.zero :], turn, phases, table, modes.bounds, half)
         averaged = [np.zeros_like(part) for part in parts]
         for (source, image), matrix in self._maps.items():
-            averaged[image] += parts[source] @ matrix
+            averaged[image] += parts[source] @ matrix[: parts[source].shape[1], : parts[source].shape[1]]
         return self._fields.join(np.concatenate([half[:0:-1].conj(), half]) / self._count, averaged)

@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -26,7 +27,7 @@ _DAMPING = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """The base class is the linear equation. `change` is the L² norm of a density residual, and `size` the density's.
+    """The base class is the linear equation. `change` is the norm of a density residual, and `size` the density's.
 
     With `is_stationary`, the numbers measured are stationary in the density, so a richer basis needs no SCF loop.
     """
@@ -35,6 +36,7 @@ class Equation:
     terms: ClassVar[tuple[type[Term], ...]] = (External,)
     measures_levels: ClassVar[bool] = True  # the tolerance covers each eigenvalue, and not the energy per atom alone
     is_stationary: ClassVar[bool] = True
+    first_step: ClassVar[float] = 1.0  # the share of the damping that the first step from free atoms takes
     fixed_precision: ClassVar[float] = 1e-10  # a basis given by hand is for a study, where solvers must not show
     estimate_slack: ClassVar[float] = 3.0  # the richer solves may leave this many precisions, which are then counted
 
@@ -45,6 +47,10 @@ class Equation:
     def measured(self, eigenvalues: Reals, energy: float) -> Reals:
         """The numbers whose error `basis.tolerance` bounds."""
         return np.append(eigenvalues, energy) if self.measures_levels else np.array([energy / len(self.model.charges)])
+
+    def metric(self, form: Discretisation) -> Callable[[Reals], Reals]:
+        """From a residual to the load whose product with it is `change` squared. The mixer makes that least."""
+        return form.basis.fields.load
 
     def error_of(self, change: float, size: float) -> float:
         """About what a density residual leaves in those numbers."""
@@ -100,10 +106,13 @@ class HartreeEquation(Equation):
 class KohnSham(Equation):
     terms = (External, Hartree, ExchangeCorrelation, IonIon)
     measures_levels, fixed_precision = False, 1e-8
+    first_step = 0.5  # a whole one overshoots in a d or f shell, and teaches the mixer nothing linear
     _CURVATURE = 30.0  # a generous ratio of the energy's error to the squared residual
-    _LEVEL_MARGIN = (
-        30.0  # a residual of so many precisions leaves the levels, of first order in it, as good as the energy
-    )
+    _LEVEL_MARGIN = 80.0  # precisions: a residual of so many moves differences of levels by under half the tolerance
+
+    def metric(self, form: Discretisation) -> Callable[[Reals], Reals]:
+        """Coulomb's, which follows the energy. In L² the cores would rule."""
+        return Hartree(form).load_of
 
     def error_of(self, change: float, size: float) -> float:
         return self._CURVATURE * change**2 / len(self.model.charges)

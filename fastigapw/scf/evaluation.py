@@ -4,16 +4,31 @@ import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
+from fastigapw.hybrid.space import Space
+from fastigapw.model.kpoints import KPointSettings
 from fastigapw.scf.equations import energy_terms
-from fastigapw.scf.solution import Solution
+from fastigapw.scf.loop import TIGHT_SLACK, solve_at_fixed_density
+from fastigapw.scf.solution import Problem, Solution, Start
+from fastigapw.settings import Job, SolverSettings
 from fastigapw.terms.term import Term
+
+
+def states_of(solution: Solution, kpoint: int) -> tuple[Space, Array]:
+    """In the basis's own functions, with any guards last. States that were not kept are solved again."""
+    solution.kpoints.check_number(kpoint)
+    if kpoint in solution.found:
+        return solution.found[kpoint].whole()
+    job = Job(solution.basis.model, KPointSettings(), solver=SolverSettings(states=solution.eigenvalues.shape[1]))
+    problem = Problem(job, solution.kpoints.sample(np.array([kpoint])), solution.discretisation.maker)
+    again = solve_at_fixed_density(problem, solution.recipe, Start(solution.basis, solution.density, {}), TIGHT_SLACK)
+    if again.failure:
+        raise ArithmeticError(f"the states of k-point {kpoint} could not be found again: {again.failure}")
+    return again.found[0].whole()
 
 
 def states_at(solution: Solution, points: Reals, kpoint: int, axis: int | None = None) -> Array:
     """Values, or derivatives along a Cartesian `axis`."""
-    if kpoint not in solution.states:
-        raise InputError(f"kpoint: the states of k-point {kpoint} are held by another MPI rank")
-    space, states = solution.states[kpoint]
+    space, states = states_of(solution, kpoint)
     return space.evaluate(np.ascontiguousarray(states[:, : solution.eigenvalues.shape[1]]), points, axis)
 
 

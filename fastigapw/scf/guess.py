@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.atoms.atom import solve_atom
+from fastigapw.atoms.atom import HEAVIEST, solve_atom
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.modes import Modes
 from fastigapw.numerics.quadrature import GaussRule
@@ -25,7 +25,7 @@ class _SplitAtom:
     radius: float
 
     def density(self, r: Reals) -> Reals:
-        nearest = float(np.clip(self.charge, 1, 103))
+        nearest = float(np.clip(self.charge, 1, HEAVIEST))
         return solve_atom(nearest, self.xc).density(r) * (self.charge / nearest)
 
     @cached_property

@@ -5,10 +5,13 @@ second order in the density's.
 """
 
 import math
+from dataclasses import replace
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.hybrid.form import Potential
+from fastigapw.model.kpoints import KPoints
+from fastigapw.scf.density import density_of
 from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.guess import carried_density, starting_density
 from fastigapw.scf.solution import Problem, Solution, Start
@@ -33,6 +36,19 @@ class Iteration:
     def move_to(self, density: Reals) -> None:
         self.density, self._potential = density, None
 
+    def sample(self, kpoints: KPoints) -> None:
+        """Go on with other k-points, in the same potential."""
+        last = self.solution([], 0.0, None)
+        self.problem, start = replace(self.problem, kpoints=kpoints), last.as_start(kpoints)
+        last.release()
+        wanted, self.spectrum = self.spectrum.wanted, Spectrum(self.problem, self.form, start)
+        self.spectrum.wanted, self.spectrum.most_steps = wanted, last.eigensolver_steps
+        self.spectrum.applications = last.applications
+
+    def output_density(self) -> Reals:
+        assert self._potential is not None
+        return density_of(self.basis, self.spectrum, self._potential)
+
     def solve_states(self, goal: float, empty_goal: float) -> None:
         """To within `goal` in the eigenvalues, or `empty_goal` for empty states."""
         stopwatch = self.problem.stopwatch
@@ -50,7 +66,7 @@ class Iteration:
         load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
         self._parts = {"kinetic": -float(load @ density), **dict(zip(self._terms, energies, strict=True))}
-        return self.form.potential(load, team.map)
+        return self.form.solved_potential(load, team.map)
 
     def occupied_sum(self, values: Reals) -> float:
         """Σ weight · filling · value."""
@@ -73,7 +89,7 @@ class Iteration:
         return Solution(
             discretisation=self.form,
             kpoints=self.problem.kpoints,
-            states=spectrum.states,
+            found=spectrum.found,
             unknowns=spectrum.unknowns,
             eigenvalues=spectrum.values,
             density=self.density,

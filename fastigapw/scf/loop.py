@@ -5,13 +5,16 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
+from fastigapw.model.kpoints import KPoints
 from fastigapw.numerics.mixing import Mixer
-from fastigapw.scf.density import Symmetriser, density_of
+from fastigapw.runtime.progress import QUIET_SECONDS, duration
+from fastigapw.scf.density import Symmetriser
 from fastigapw.scf.guess import particle_count
 from fastigapw.scf.iteration import Iteration
 from fastigapw.scf.screening import Kerker
@@ -23,13 +26,13 @@ Observer = Callable[[Solution], None]
 _log = logging.getLogger("fastigapw")
 # Errors allowed to the eigenvalues.
 _LOOSE = 1e-4  # of empty states, until they are reported
-_COLD_GOAL, _WARM_SHARE = (
-    1e-5,
-    1e-2,
-)  # in a first step: from free atoms, and as a share of the precision from a solution
+_COLD_GOAL = 1e-5  # in a first step from free atoms
+_WARM_SHARE, _NEW_GRID_SHARE = 1e-2, 0.1  # of the precision: in a first step from a solution, and on a denser k-grid
 _CLOSE_CHANGE = 100.0  # the residual to expect of a start that is close, in precisions
-_DENSITY_SHARE = 0.01  # of the density's residual, that the states' own errors may make
-_GOAL_SLACK, _MOST_RESOLVES = 300.0, 3  # states that miss their goal by more than this factor are solved again
+_DENSITY_SHARE = 0.04  # of the density's residual, that the states' own errors may make
+_LEAST_EXCESS = 3.0  # that residual counts as at least so many times the one allowed
+_GOAL_SLACK, _MOST_RESOLVES = 30.0, 3  # states that miss their goal by more than this factor are solved again
+TIGHT_SLACK = 0.03  # on the precision, for levels and states that are asked for after a run
 # The mixer.
 _DEPTH, _LINEAR_DAMPING = 12, 0.5
 _CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to rounding
@@ -37,6 +40,8 @@ _CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to 
 _ROUNDING, _NOISE = 1e-11, 1e-7  # the least that is asked for, and the most that rounding may leave
 _STUCK_STEPS, _STUCK_GAIN = 3, 0.7  # so many steps that gain less than this show rounding
 _STALLED_STEPS, _STALLED_GAIN, _DIVERGED = 25, 0.9, 1e6
+_COARSE_SLACK, _MOST_COARSE_STEPS = 30.0, 15  # on a coarse k-grid, whose own density is further off than this
+_USUAL_GAIN, _SLOWEST_GAIN = 0.2, 0.4  # of a step, for the time left
 _MOST_STEPS = {"anderson": 100, "linear": 500}
 
 
@@ -49,12 +54,7 @@ def solve(
         if observer is not None:
             observer(solution)
         return solution
-    with problem.stopwatch.stage("setup"):
-        loop = _Loop(Iteration(problem, recipe, start), slack)
-    if start is not None and start.is_close:
-        return loop.converge(loop.goal_for(_CLOSE_CHANGE * loop.precision), observer)
-    is_warm = start is not None and start.density is not None and start.filling is not None
-    return loop.converge(_WARM_SHARE * loop.precision if is_warm else _COLD_GOAL, observer)
+    return Loop(problem, recipe, start, observer, slack).converge()
 
 
 def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None, slack: float = 1.0) -> Solution:
@@ -70,22 +70,47 @@ def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None
 
 
 class _Residual(NamedTuple):
-    """Output less input density, the same as a load, and its L² norm."""
+    """Output less input density, as a field and a load, and its L² norm; then the same in the equation's metric."""
 
     field: Reals
     load: Reals
+    l2: float
+    weighted: Reals
     change: float
 
 
-class _Loop:
-    def __init__(self, iteration: Iteration, slack: float) -> None:
-        self.iteration, self.problem, self.equation = iteration, iteration.problem, iteration.problem.equation
-        self.settings, self.fields = self.problem.job.scf, iteration.basis.fields
-        self.precision = slack * iteration.basis.precision
+class Loop:
+    """It can settle on a coarse k-grid first, and go on to denser ones with what its mixer has learnt."""
+
+    def __init__(
+        self, problem: Problem, recipe: Recipe, start: Start | None, observer: Observer | None, slack: float = 1.0
+    ) -> None:
+        with problem.stopwatch.stage("setup"):
+            self.iteration = Iteration(problem, recipe, start)
+        self.equation, self.settings, self.fields = problem.equation, problem.job.scf, self.iteration.basis.fields
+        self.observer, self.precision = observer, slack * recipe.precision
         self.size = 0.0  # the density's norm
+        self.history: list[dict[str, float]] = []
         self._symmetriser: Symmetriser | None = None
         self._kerker: Kerker | None = None
-        self._mixer = self._new_mixer()
+        self._mixer, self._metric = self._new_mixer(), self.equation.metric(self.iteration.form)
+        self._is_from_atoms = start is None or start.density is None
+        self._earlier: _Residual | None = None  # at this density, on the last k-points
+        self._goal = self._last_goal = _COLD_GOAL
+        if start is not None and start.is_close:
+            self._goal = self.goal_for(_CLOSE_CHANGE * self.precision)
+        elif start is not None and start.density is not None and start.filling is not None:
+            self._goal = _WARM_SHARE * self.precision
+
+    @property
+    def problem(self) -> Problem:
+        return self.iteration.problem
+
+    def sample(self, kpoints: KPoints) -> None:
+        if kpoints is not self.problem.kpoints:
+            with self.problem.stopwatch.stage("setup"):
+                self.iteration.sample(kpoints)
+            self._symmetriser, self._goal = None, max(self._goal, _NEW_GRID_SHARE * self.precision)
 
     def _symmetrised(self, density: Reals) -> Reals:
         kpoints, occupations = self.problem.kpoints, self.iteration.spectrum.occupations
@@ -98,21 +123,22 @@ class _Loop:
         return self._symmetriser(density)
 
     def _residual(self) -> _Residual:
-        problem, spectrum = self.problem, self.iteration.spectrum
+        problem = self.problem
         with problem.stopwatch.stage("density"):
-            weights = problem.kpoints.weights[:, None] * spectrum.filling
-            occupied = [(space, states, weights[k]) for k, (space, states) in spectrum.states.items()]
-            output = density_of(self.iteration.basis, occupied, problem.team)
+            output = self.iteration.output_density()
             self.size = self.size or problem.team.agree(self.fields.rough_norm(output))
             assert self.iteration.density is not None
             residual = self._symmetrised(output) - self.iteration.density
             load = self.fields.load(residual)
-            return _Residual(residual, load, problem.team.agree(math.sqrt(abs(residual @ load))))
+            weighted = load if self._metric == self.fields.load else self._metric(residual)
+            l2, change = problem.team.agree([math.sqrt(abs(residual @ own)) for own in (load, weighted)])
+            return _Residual(residual, load, l2, weighted, change)
 
-    @property
-    def _tolerance(self) -> float:
-        allowed = self.equation.allowed_change(self.precision, self.size)
-        return self.settings.tolerance or max(allowed, _ROUNDING * self.size)
+    def _excess(self, residual: _Residual) -> float:
+        """The residual over what is allowed. A user's bound is on the L² norm."""
+        if self.settings.tolerance is not None:
+            return residual.l2 / self.settings.tolerance
+        return residual.change / max(self.equation.allowed_change(self.precision, self.size), _ROUNDING * self.size)
 
     def _is_at_rounding(self, changes: list[float]) -> bool:
         """Our own tolerance gives way to noise, which the error estimate then counts. A user's does not."""
@@ -123,71 +149,106 @@ class _Loop:
         """An eigenvalue error that keeps the density's own error far below `change`."""
         return max((_DENSITY_SHARE * change) ** 2 / particle_count(self.iteration.basis), 1e-24)
 
-    def _step(self, goal: float) -> tuple[_Residual, float]:
-        """With the next goal. Loosely solved states can fake a small residual, which would mislead the mixer."""
+    def _step(self) -> _Residual:
+        """Loosely solved states can fake a small residual, which would mislead the mixer. They are solved again."""
         iteration, spectrum = self.iteration, self.iteration.spectrum
         for _ in range(_MOST_RESOLVES):
-            iteration.solve_states(goal, max(goal, _LOOSE))
+            iteration.solve_states(self._goal, max(self._goal, _LOOSE))
             residual = self._residual()
-            needed = self.goal_for(max(residual.change, self._tolerance))
+            excess = max(self._excess(residual), 1e-30)
+            needed = self.goal_for(residual.l2 * max(1, _LEAST_EXCESS / excess))
             reached = iteration.occupied_sum(spectrum.filling * spectrum.errors) / particle_count(iteration.basis)
-            if min(goal, reached) <= _GOAL_SLACK * needed or spectrum.failure:
+            is_good = min(self._goal, reached) <= _GOAL_SLACK * needed
+            self._last_goal, self._goal = self._goal, min(self._goal, needed)
+            if is_good or spectrum.failure:
                 break
-            goal = needed
-        return residual, min(goal, needed)
+        return residual
 
     def _new_mixer(self) -> Mixer:
         if self.settings.mixing == "linear":
             return Mixer(self.settings.damping or _LINEAR_DAMPING, 0)
         return Mixer(self.settings.damping or self.equation.damping, _DEPTH)
 
+    def _preconditioned(self, residual: _Residual) -> Reals | None:
+        occupations = self.iteration.spectrum.occupations
+        if self.settings.mixing != "anderson" or not occupations or occupations.band_gap != 0:
+            return None
+        self._kerker = self._kerker or Kerker(self.fields)
+        return self._kerker(residual.field, residual.load)
+
     def _mix(self, residual: _Residual) -> None:
-        occupations, step = self.iteration.spectrum.occupations, None
-        if self.settings.mixing == "anderson" and occupations and occupations.band_gap == 0:
-            self._kerker = self._kerker or Kerker(self.fields)
-            step = self._kerker(residual.field, residual.load)
+        density, step = self.iteration.density, self._preconditioned(residual)
+        assert density is not None
         if self.equation.needs_plain_step(residual.change, self.size):
             self._mixer = self._new_mixer()
-        assert self.iteration.density is not None
-        self.iteration.move_to(self._mixer.next(self.iteration.density, residual.field, residual.load, step))
+        if self._earlier is not None:
+            self._mixer.next(density, self._earlier.field, self._earlier.weighted, self._preconditioned(self._earlier))
+            self._mixer.correct_last(residual.field, residual.weighted, step)
+            self._earlier = None
+        mixed = self._mixer.next(density, residual.field, residual.weighted, step)
+        if self._is_from_atoms and len(self.history) == 1 and self.settings.damping is None and self._mixer.depth:
+            mixed = density + self.equation.first_step * (mixed - density)
+        self.iteration.move_to(mixed)
 
-    def converge(self, goal: float, observer: Observer | None) -> Solution:
-        iteration, spectrum = self.iteration, self.iteration.spectrum
-        history: list[dict[str, float]] = []
+    def converge(self, is_final: bool = True) -> Solution:
+        """Unless it `is_final`, only as far as helps on other k-points."""
+        iteration, spectrum, changes, start = self.iteration, self.iteration.spectrum, [], time.perf_counter()
         while True:
-            residual, goal = self._step(goal)
-            energy, change = math.fsum(iteration.energy_parts.values()), residual.change
-            history.append({"energy": energy, "residual": change})
-            _log.info("SCF step %d: energy %.10f, density residual %.1e", len(history), energy, change)
-            changes, error = [step["residual"] for step in history], self.equation.error_of(change, self.size)
-            is_settled = change <= self._tolerance or self._is_at_rounding(changes)
-            failure = None if is_settled else _why_stop(changes, self.settings)
+            residual = self._step()
+            changes.append(change := residual.change)
+            excess = self._excess(residual) / (1 if is_final else _COARSE_SLACK)
+            self.history.append({"energy": math.fsum(iteration.energy_parts.values()), "residual": residual.l2})
+            self._report(changes, excess, time.perf_counter() - start)
+            error = self.equation.error_of(change, self.size)
+            is_settled = excess <= 1 or self._is_at_rounding(changes)
+            is_settled = is_settled or (not is_final and len(changes) >= _MOST_COARSE_STEPS)
+            failure = None if is_settled and is_final else _why_stop(changes, self.history, self.settings)
             if is_settled or failure or spectrum.failure:
                 break
-            if observer is not None:
-                unfinished = f"the SCF loop had reached a density residual of {change:.1e}"
-                observer(iteration.solution(history, error, unfinished))
+            self._observe(error, f"the SCF loop had reached a density residual of {residual.l2:.1e}")
             with self.problem.stopwatch.stage("density"):
                 self._mix(residual)
-        if is_settled and not spectrum.failure and spectrum.filling.min() < 1:
-            iteration.solve_states(min(goal, self.precision), self.precision)
-        solution = iteration.solution(history, error, failure)
-        if observer is not None:
-            observer(solution)
-        return solution
+        if is_final and is_settled and not spectrum.failure and spectrum.is_looser_than(self.precision):
+            iteration.solve_states(min(self._last_goal, self.precision), self.precision)
+        self._earlier = residual
+        self._observe(error, failure)
+        return iteration.solution(self.history, error, failure)
+
+    def at_fixed_density(self) -> Solution:
+        self.iteration.solve_states(min(self._goal, self.precision), _LOOSE)
+        return self.iteration.solution(self.history, 0.0, None)
+
+    def _observe(self, error: float, failure: str | None) -> None:
+        if self.observer is not None:
+            self.observer(self.iteration.solution(self.history, error, failure))
+
+    def _report(self, changes: list[float], excess: float, seconds: float) -> None:
+        left = ""
+        if seconds > QUIET_SECONDS and excess > 1:
+            gain = (changes[-1] / changes[0]) ** (1 / (len(changes) - 1)) if len(changes) > 1 else _USUAL_GAIN
+            steps = math.ceil(-math.log(excess) / math.log(min(gain, _SLOWEST_GAIN)))
+            left = f"; about {duration(steps * seconds / len(changes))} left on these k-points"
+        step = self.history[-1]
+        _log.info(
+            "SCF step %d: energy %.10f, density residual %.1e%s",
+            len(self.history),
+            step["energy"],
+            step["residual"],
+            left,
+        )
 
 
 def _has_stalled(changes: list[float], steps: int, gain: float) -> bool:
     return len(changes) > steps and min(changes[-steps:]) > gain * min(changes[:-steps])
 
 
-def _why_stop(changes: list[float], settings: ScfSettings) -> str | None:
+def _why_stop(changes: list[float], history: list[dict[str, float]], settings: ScfSettings) -> str | None:
     hint = "lower scf.damping, or raise model.smearing if levels cross at the Fermi level"
-    state = f"a density residual of {changes[-1]:.1e} after {len(changes)} steps"
+    state = f"a density residual of {history[-1]['residual']:.1e} after {len(history)} steps"
     if not changes[-1] < _DIVERGED * max(changes[0], 1):
         return f"the SCF loop diverged, with {state}; {hint}"
     if _has_stalled(changes, _STALLED_STEPS, _STALLED_GAIN):
         return f"the SCF loop stalled at {state}; {hint}"
-    if len(changes) >= (settings.max_iterations or _MOST_STEPS[settings.mixing]):
+    if len(history) >= (settings.max_iterations or _MOST_STEPS[settings.mixing]):
         return f"the SCF loop had {state}; raise scf.max_iterations, or {hint}"
     return None

@@ -1,21 +1,23 @@
 """A problem, what a solve on one basis starts from, and what it ends with."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals
+from fastigapw.arrays import Indices, Reals
 from fastigapw.bases.kind import Discretisation, Discretiser
 from fastigapw.bases.recipe import Recipe
 from fastigapw.hybrid.basis import Basis
-from fastigapw.hybrid.space import Space
 from fastigapw.model.kpoints import KPoints
 from fastigapw.runtime.parallel import Team
 from fastigapw.runtime.timing import Stopwatch
 from fastigapw.scf.equations import Equation, equation_of
-from fastigapw.scf.occupations import Occupations
+from fastigapw.scf.occupations import Occupations, occupy
 from fastigapw.settings import Job
+from fastigapw.solvers.kpoint import Found
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +37,14 @@ class Problem:
 class Start:
     """An earlier density and states, on a basis of the same kind.
 
-    `states` maps the number of one of the new problem's k-points to states at that point; any may be missing.
-    `filling` is the particles in each state, if the k-points are the same. `is_close` promises that the states are
+    `found` maps the number of one of the new problem's k-points to states at that point; any may be missing.
+    `filling` is the particles in each state, if all the k-points were solved. `is_close` promises that the states are
     the right ones already, so that they need no guards.
     """
 
     basis: Basis
     density: Reals | None
-    states: Mapping[int, tuple[Space, Array]]
+    found: Mapping[int, Found]
     filling: Reals | None = None
     is_close: bool = False
 
@@ -51,7 +53,7 @@ class Start:
 class Solution:
     """The states of the potential of `density`, which is None for a linear model.
 
-    `states` holds this process's k-points, each with a few unconverged guard columns after the wanted ones.
+    `found` holds those of this process's k-points whose states were kept.
     `unknowns` counts the waves and all functions at the first k-point.
     `failure` says why the solution is not converged, or is None. The eigensolver and the lift η leave about
     `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
@@ -60,7 +62,7 @@ class Solution:
 
     discretisation: Discretisation
     kpoints: KPoints
-    states: Mapping[int, tuple[Space, Array]]
+    found: Mapping[int, Found]
     unknowns: tuple[int, int]
     eigenvalues: Reals
     density: Reals | None
@@ -83,13 +85,41 @@ class Solution:
     def recipe(self) -> Recipe:
         return self.discretisation.recipe
 
-    def as_start(self) -> Start:
-        return Start(self.basis, self.density, self.states, filling_of(self.occupations, self.eigenvalues))
+    def as_start(self, kpoints: KPoints | None = None) -> Start:
+        """For these k-points, or else the same ones."""
+        filling = filling_of(self.occupations, self.eigenvalues)
+        if kpoints is None:
+            return Start(self.basis, self.density, self.found, filling)
+        numbers = kpoints.numbers_in(self.kpoints)
+        found = {new: self.found[old] for new, old in enumerate(numbers) if old is not None and old in self.found}
+        return Start(self.basis, self.density, found, None if None in numbers else filling[np.array(numbers)])
+
+    def on_sample(self, numbers: Indices) -> Solution:
+        """As if only these k-points had been solved in this potential, and their states filled with all electrons."""
+        model, kpoints, values = self.basis.model, self.kpoints.sample(numbers), self.eigenvalues[numbers]
+        assert self.occupations is not None and self.energy is not None
+        occupations = occupy(values, kpoints.weights, model.electrons, model.smearing)
+        before = _band_energy(self.kpoints, self.eigenvalues, self.occupations)
+        errors = self.eigenvalue_errors[numbers]
+        return replace(
+            self,
+            kpoints=kpoints,
+            found=self.as_start(kpoints).found,
+            eigenvalues=values,
+            occupations=occupations,
+            energy=self.energy - before + _band_energy(kpoints, values, occupations),
+            eigenvalue_errors=errors,
+            band_error=float(kpoints.weights @ (occupations.filling * errors).sum(axis=1)),
+        )
 
     def release(self) -> None:
         """Free the matrices of each k-point. They are made again if needed."""
-        for space, _ in self.states.values():
-            space.release()
+        for found in self.found.values():
+            found.space.release()
+
+
+def _band_energy(kpoints: KPoints, eigenvalues: Reals, occupations: Occupations) -> float:
+    return float(kpoints.weights @ (occupations.filling * eigenvalues).sum(axis=1)) + occupations.entropy_term
 
 
 def filling_of(occupations: Occupations | None, eigenvalues: Reals) -> Reals:

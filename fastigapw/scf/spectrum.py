@@ -1,29 +1,36 @@
-"""The states of one potential at every k-point."""
+"""The states of one potential at every k-point.
 
-import logging
+Memory does not grow with the k-points. Only the first ones keep their matrices from one potential to the next, and
+only so many keep their states; the others are solved again when their density is needed.
+"""
+
 import math
 from collections import ChainMap
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals
+from fastigapw.arrays import Reals
 from fastigapw.bases.kind import Discretisation
 from fastigapw.hybrid.form import Potential
-from fastigapw.hybrid.space import Space
 from fastigapw.hybrid.waves import bloch_offset
+from fastigapw.runtime.progress import Progress
 from fastigapw.scf.occupations import Occupations, occupy
 from fastigapw.scf.solution import Problem, Start, filling_of
 from fastigapw.settings import Job
-from fastigapw.solvers.kpoint import KPointSolver
+from fastigapw.solvers.kpoint import Found, KPointSolver
 from fastigapw.solvers.preconditioners import KineticInverse
 
-_log = logging.getLogger("fastigapw")
+Value = TypeVar("Value")
+
 _REAL_COST = 0.45  # of a k-point whose problem is real
 _EMPTY_STATES = 2
 _MORE_STATES = 1 / 8  # the share added when the highest are not empty
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
+KEPT_MATRICES, KEPT_MATRIX_BYTES = 16, 1e8  # so many k-points keep their matrices, or more if they fit in this
+KEPT_STATE_BYTES = 5e8
 
 
 def first_state_count(job: Job) -> int:
@@ -45,46 +52,54 @@ class _Report(NamedTuple):
 
 
 class Spectrum:
-    """Keeps each k-point's states and factors from one potential to the next."""
-
     def __init__(self, problem: Problem, form: Discretisation, start: Start | None) -> None:
-        self.problem, self._precision = problem, form.basis.precision
+        self.problem, self._form = problem, form
         self.wanted = first_state_count(problem.job)
         self._last_filling = start.filling if start else None
         if self._last_filling is not None and problem.job.solver.states is None:
             self.wanted = max(self.wanted, self._last_filling.shape[1])
-        cell = problem.job.model.cell
-        costs = [_REAL_COST if bloch_offset(cell, kpoint)[1] else 1.0 for kpoint in problem.kpoints.cartesian]
+        model, symmetry = problem.job.model, problem.kpoints.symmetry
+        self._inversion = symmetry.exact_inversion(model) if symmetry else None
+        costs = [_REAL_COST if bloch_offset(model.cell, kpoint)[1] else 1.0 for kpoint in problem.kpoints.cartesian]
         mine = problem.team.share(costs)
-        self.solvers = dict(zip(mine, problem.team.map(partial(self._solver, form, start), mine), strict=True))
+        self.solvers = dict(zip(mine, problem.team.map(partial(self._solver, start), mine), strict=True))
         self.values = self.errors = self.lifts = np.zeros((len(problem.kpoints.weights), 0))
         self.occupations: Occupations | None = None
-        counts = [(own.space.wave_count, own.space.size) for number, own in self.solvers.items() if number == 0]
-        self.unknowns = next(own[0] for own in problem.team.ranks.exchange(counts) if own)
+        first = form.space_at(problem.kpoints.cartesian[0])
+        self.unknowns = first.wave_count, first.size
+        self._keep_matrices = set(mine[: max(KEPT_MATRICES, int(KEPT_MATRIX_BYTES / (48 * first.wave_count**2 + 1e6)))])
+        self._state_bytes = 0
         self.most_steps = self.applications = 0
         self.failure: str | None = None
 
-    def _solver(self, form: Discretisation, start: Start | None, number: int) -> KPointSolver:
-        space, states = form.space_at(self.problem.kpoints.cartesian[number]), None
-        form.check(space)
-        if start and number in start.states:
-            earlier, states = start.states[number][0], space.adopt(*start.states[number])
-            if start.is_close and earlier.wave_count == space.wave_count:
+    def _solver(self, start: Start | None, number: int) -> KPointSolver:
+        space = self._form.space_at(self.problem.kpoints.cartesian[number])
+        self._form.check(space)
+        found, is_close = start.found.get(number) if start else None, bool(start and start.is_close)
+        if found is not None:
+            earlier = found.space.whole
+            if is_close and earlier.wave_count == space.wave_count:
                 space.factor = earlier.factor
-            earlier.release()
-        return KPointSolver(space, self.problem.job.solver, number, states, not (start and start.is_close))
+            found.space.release()
+        return KPointSolver(space, self.problem.job.solver, number, found, not is_close, self._inversion)
 
     @property
-    def states(self) -> dict[int, tuple[Space, Array]]:
-        return {k: (solver.space, solver.states) for k, solver in self.solvers.items() if solver.states is not None}
+    def found(self) -> dict[int, Found]:
+        return {number: solver.found for number, solver in self.solvers.items() if solver.found is not None}
 
     @property
     def inverse_at_gamma(self) -> KineticInverse | None:
-        return next((solver.kinetic for solver in self.solvers.values() if not solver.space.kpoint.any()), None)
+        return next((KineticInverse(own.whole) for own in self.solvers.values() if not own.whole.kpoint.any()), None)
 
     @property
     def filling(self) -> Reals:
         return filling_of(self.occupations, self.values)
+
+    def is_looser_than(self, goal: float) -> bool:
+        """Whether an empty state may miss this goal. Only the natural preconditioner's errors can show that none does."""
+        settings = self.problem.job.solver
+        is_known = settings.preconditioner == "schur" and settings.tolerance is None
+        return bool(((self.filling < 1) & ((self.errors > goal) | (not is_known))).any())
 
     def solve(self, potential: Potential, goal: float, empty_goal: float) -> None:
         """Eigenvalues to within `goal`, or `empty_goal` for states that were empty. States are added as needed."""
@@ -93,32 +108,52 @@ class Spectrum:
             goals = np.full((len(self.values), self.wanted), goal)
             if self._last_filling is not None and self._last_filling.shape == goals.shape:
                 goals = np.minimum(goal / np.clip(self._last_filling, 1e-30, 1) ** 2, max(goal, empty_goal))
-            self._solve(potential, goals, max(goal, self._precision))
+            self._request = potential, goals, max(goal, self._form.basis.precision)
+            self._solve()
             if not job.model.has_electrons:
                 self._last_filling = self.filling
                 return
             weights = self.problem.kpoints.weights
             self.occupations = occupy(self.values, weights, job.model.electrons, job.model.smearing)
             self._last_filling = self.filling
-            crowded = self.occupations.filling[:, -_EMPTY_STATES:].max() > _EMPTY
-            if job.solver.states is not None or self.failure or not crowded:
+            is_filled = self.occupations.filling[:, -_EMPTY_STATES:].max(axis=0) > _EMPTY
+            if job.solver.states is not None or self.failure or not is_filled.any():
                 return
-            self.wanted += 1 + int(_MORE_STATES * self.wanted)
+            self.wanted += 1 + int(_MORE_STATES * self.wanted * is_filled.all())
 
-    def _solve(self, potential: Potential, goals: Reals, enough: float) -> None:
-        def solve_one(number: int) -> _Report:
-            solver, wanted = self.solvers[number], self.wanted
-            pairs = solver.solve(potential, goals[number], enough, not self.problem.equation.is_self_consistent)
-            lifts = solver.space.lift_energies(pairs.vectors[:, :wanted])
-            work = (pairs.iterations, pairs.applications, pairs.converged, float(pairs.residuals.max()))
-            return _Report(pairs.values[:wanted], pairs.errors, lifts, *work)
+    def _solve_one(self, number: int) -> tuple[_Report, Found]:
+        solver, (potential, goals, enough) = self.solvers[number], self._request
+        pairs = solver.solve(potential, goals[number], enough, not self.problem.equation.is_self_consistent)
+        found = solver.found
+        assert found is not None
+        if number not in self._keep_matrices:
+            found.space.release()
+            solver.found = found if self._state_bytes + found.states.nbytes <= KEPT_STATE_BYTES else None
+        work = (pairs.iterations, pairs.applications, pairs.converged, float(pairs.residuals.max()))
+        return _Report(
+            pairs.values[: self.wanted], pairs.errors[: self.wanted], pairs.lifts[: self.wanted], *work
+        ), found
 
-        team, mine = self.problem.team, {}
-        for number, report in zip(self.solvers, team.map(solve_one, self.solvers), strict=True):
-            mine[number] = report
-            _log.debug("Solved %d of %d k-points", len(mine), len(self.solvers))
+    def with_states(self, number: int, use: Callable[[Found], Value]) -> Value:
+        """Use the last solve's states of one of this process's k-points, found again if they were not kept."""
+        found = self.solvers[number].found or self._solve_one(number)[1]
+        value = use(found)
+        if number not in self._keep_matrices:
+            found.space.release()
+        return value
+
+    def _solve(self) -> None:
+        def report_of(number: int) -> _Report:
+            return self._solve_one(number)[0]
+
+        team, mine, progress = self.problem.team, {}, Progress(len(self.solvers), "k-points")
+        self._state_bytes = 0
+        for number, report in zip(self.solvers, team.map(report_of, self.solvers), strict=True):
+            mine[number], found = report, self.solvers[number].found
+            self._state_bytes += found.states.nbytes if found else 0
+            progress.advance()
         every = ChainMap(*team.ranks.exchange(mine))
-        reports = [every[number] for number in range(len(goals))]
+        reports = [every[number] for number in range(len(self.values))]
         self.values = np.array([report.values for report in reports])
         self.errors = np.array([report.errors for report in reports])
         self.lifts = np.array([report.lifts for report in reports])

@@ -1,7 +1,7 @@
 """What an eigensolver is asked, and what it answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -42,6 +42,7 @@ class Eigenpairs:
     iterations: int
     applications: int
     history: list[float]
+    lifts: Reals = field(default_factory=lambda: np.empty(0))  # what the lift η adds to each value, once that is known
 
 
 class Eigensolver(Protocol):

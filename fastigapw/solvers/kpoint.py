@@ -1,56 +1,122 @@
 """The eigenproblem at one k-point, solved again and again as the potential changes."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from fastigapw.arrays import Array, Reals
+from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.errors import InputError
+from fastigapw.hybrid.condensed import CentredSpace, CondensedPotential, CondensedSpace
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.space import Hamiltonian, HybridSpace, Space
+from fastigapw.model.symmetry import Inversion
 from fastigapw.settings import SolverSettings
+from fastigapw.solvers.dense import dense_eigenpairs
 from fastigapw.solvers.eigenpairs import Eigenpairs, Eigensolver, Target, column_products, rayleigh_ritz
 from fastigapw.solvers.lobpcg import lobpcg
 from fastigapw.solvers.preconditioners import KineticInverse, make_preconditioner
 from fastigapw.solvers.primme_solver import primme_eigenpairs
 
-_EIGENSOLVERS: dict[str, Eigensolver] = {"lobpcg": lobpcg, "primme": primme_eigenpairs}
+_ITERATIONS: dict[str, Eigensolver] = {"lobpcg": lobpcg, "primme": primme_eigenpairs}
 _MORE_GUARDS = 3
 _NOISE = 0.03  # in a new start, so that no symmetry class is absent from it
+# The largest orders at which LAPACK is as quick as a warm iteration; `python -m perf.eigensolvers` measures them.
+_SMALL = 100  # without condensation
+_DENSE_ORDER, _ORDER_PER_STATE = 250, 5
+_START_CUTOFF = 0.6  # the share of the cutoff at which a dense solve starts an iteration
 
 
 def guard_count(wanted: int) -> int:
     return 2 + wanted // 12
 
 
-class KPointSolver:
-    """`states` start the next solve. `seed` makes the run the same whichever thread or rank has this k-point."""
+@dataclass(frozen=True, eq=False)
+class Found:
+    """States of a space, with guards after the wanted ones. A condensed space's `order` merges its cores with them."""
 
-    def __init__(self, space: Space, settings: SolverSettings, seed: int, states: Array | None, guarded: bool) -> None:
-        self.space, self.settings, self.seed, self.states = space, settings, seed, states
-        self.guarded = guarded
-        self.kinetic = KineticInverse(space)
+    space: Space
+    states: Array
+    order: Indices | None = None
+
+    def whole(self) -> tuple[Space, Array]:
+        """In the basis's own functions, cores included."""
+        if not isinstance(self.space, CondensedSpace):
+            return self.space, self.states
+        return self.space.whole, np.ascontiguousarray(self.space.whole_states(self.states)[:, self.order])
+
+
+class KPointSolver:
+    """`found` starts the next solve; at first it may be of another basis.
+
+    `seed` makes the run the same whichever thread or rank has this k-point. `inversion` is one that the potential has.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        settings: SolverSettings,
+        seed: int = 0,
+        found: Found | None = None,
+        guarded: bool = True,
+        inversion: Inversion | None = None,
+    ) -> None:
+        self.whole, self.settings, self.seed, self.found = space, settings, seed, found
+        self.guarded, self.inversion = guarded, inversion
 
     def solve(self, potential: Potential, goals: Reals, enough: float, is_final: bool = False) -> Eigenpairs:
         """Find one state for each goal: the error allowed to its eigenvalue. If progress stops, `enough` will do.
 
         Unless the solve `is_final`, the goals hold even where the user's `solver.tolerance` is looser.
+        The values and errors returned include the cores that the potential has set aside; the vectors do not.
         """
-        space, wanted = self.space, len(goals)
-        if wanted > space.size:
-            raise InputError(f"solver.states: {wanted} states are needed, but the basis has only {space.size} unknowns")
+        space, name = self._method(potential, len(goals))
+        cores = potential.core_levels
+        goals = goals[min(len(cores), len(goals) - 1) :]
+        if len(goals) > space.size:
+            fix = "set basis.condensation = false" if len(cores) else "refine it"
+            raise InputError(
+                f"solver.states: {len(goals)} states are needed, but the basis has only {space.size} unknowns; {fix}"
+            )
         hamiltonian = space.hamiltonian(potential)
+        if name == "lapack":
+            pairs = dense_eigenpairs(hamiltonian, len(goals))
+        else:
+            pairs = self._iterate(_ITERATIONS[name], hamiltonian, self._target(goals, enough, is_final))
+        self._check_ghosts(pairs.vectors[: space.wave_count, : len(goals)])
+        values = np.append(cores, pairs.values)
+        order = np.argsort(values[: len(cores) + len(goals)], kind="stable")
+        self.found = Found(space, pairs.vectors, np.append(order, np.arange(len(order), len(values))))
+        lifts = space.lift_energies(pairs.vectors[:, : len(goals)])
+        errors, lifts = (np.append(0 * cores, own)[order] for own in (pairs.errors, lifts))
+        return replace(pairs, values=values[order], errors=errors, lifts=lifts)
+
+    def _method(self, potential: Potential, wanted: int) -> tuple[Space, str]:
+        """The space to solve in, and the eigensolver. Keys that only an iteration has ask for one."""
+        settings, space = self.settings, self.whole
+        is_open = settings == SolverSettings(states=settings.states)
+        if not (isinstance(potential, CondensedPotential) and isinstance(space, HybridSpace)):
+            return space, settings.name or ("lapack" if is_open and space.size <= _SMALL else "lobpcg")
+        condensed = CondensedSpace(space, potential)
+        is_small = condensed.size <= _DENSE_ORDER + _ORDER_PER_STATE * (wanted - len(potential.core_levels))
+        name = settings.name or ("lapack" if is_open and is_small else "lobpcg")
+        has_matrices = name == "lapack" or condensed.wave_operator.is_dense
+        if self.inversion is not None and space.dtype != float and has_matrices:
+            return CentredSpace(space, potential, self.inversion), name
+        return condensed, name
+
+    def _iterate(self, eigensolver: Eigensolver, hamiltonian: Hamiltonian, target: Target) -> Eigenpairs:
+        space, wanted, kinetic = hamiltonian.space, len(target.goals), KineticInverse(hamiltonian.space)
         count = min(wanted + self.guarded * guard_count(wanted), space.size)
-        if self.states is None or self.states.shape[1] < count:
-            self.states = self._start(hamiltonian, wanted, count)
-        if self.states.shape[1] < wanted:
+        states = None
+        if self.found is not None:
+            states = self.found.states if self.found.space is space else space.adopt(*self.found.whole())
+        if states is None or states.shape[1] < min(count, wanted + 1):  # one guard will do, if it saves a new start
+            states = self._start(hamiltonian, kinetic, states, wanted, count)
+        if states.shape[1] < wanted:
             raise InputError(f"solver.states: the basis has too few independent functions for {wanted} states")
-        precondition = make_preconditioner(self.settings.preconditioner, hamiltonian, self.kinetic)
-        start = np.ascontiguousarray(self.states[:, : count + self.guarded * _MORE_GUARDS])
-        pairs = _EIGENSOLVERS[self.settings.name](
-            hamiltonian.apply, precondition, start, self._target(goals, enough, is_final)
-        )
-        self.states = pairs.vectors
-        self._check_ghosts(pairs.vectors[: space.wave_count, :wanted])
-        return pairs
+        precondition = make_preconditioner(self.settings.preconditioner, hamiltonian, kinetic)
+        start = np.ascontiguousarray(states[:, : count + self.guarded * _MORE_GUARDS])
+        return eigensolver(hamiltonian.apply, precondition, start, target)
 
     def _target(self, goals: Reals, enough: float, is_final: bool) -> Target:
         bound, is_natural = self.settings.tolerance, self.settings.preconditioner == "schur"
@@ -64,49 +130,57 @@ class KPointSolver:
 
     def _check_ghosts(self, waves: Array) -> None:
         """The waves of a normalised state have huge coefficients only if they all but cancel in Ω_out."""
-        form = self.space.discretisation
+        form = self.whole.discretisation
         if column_products(waves, waves).max() >= form.ghost_limit:
             raise InputError(
                 f"basis.cutoff: the plane waves are so nearly dependent outside the patches that {form.ghost_cause} "
                 "gives a ghost state; lower the cutoff or basis.half_width"
             )
 
-    def _start(self, hamiltonian: Hamiltonian, wanted: int, count: int) -> Array:
+    def _start(
+        self, hamiltonian: Hamiltonian, kinetic: KineticInverse, states: Array | None, wanted: int, count: int
+    ) -> Array:
         """The best states in the span of the present ones, the slowest waves and states bound in the patches."""
-        space, potential = self.space, hamiltonian.potential
+        space, potential = hamiltonian.space, hamiltonian.potential
+        if isinstance(space, CondensedSpace) and space.wave_operator.is_dense:
+            slow = space.on_waves_of(HybridSpace(space.discretisation, space.kpoint, _START_CUTOFF))
+            if slow.wave_count and slow.size >= count:
+                waves, local = np.split(dense_eigenpairs(slow.hamiltonian(potential), count).vectors, [slow.wave_count])
+                return np.concatenate([space.waves.adopt(slow.waves, waves), local])
         random = np.random.default_rng(self.seed)
         if isinstance(space, HybridSpace):
-            trials = self._hybrid_trials(space, potential, count, random)
+            trials = _hybrid_trials(space, kinetic, potential, count, random)
         else:
             trials = random.standard_normal((space.size, min(2 * count, space.size))).astype(space.dtype)
             for _ in range(2):
                 level = np.full(trials.shape[1], potential.level)
-                trials = self.kinetic(potential, hamiltonian.apply(trials)[1], level)
+                trials = kinetic(potential, hamiltonian.apply(trials)[1], level)
                 trials = np.linalg.qr(trials)[0]
-        if self.states is not None:
-            trials = np.hstack([self.states, trials])
+        if states is not None:
+            trials = np.hstack([states, trials])
         trials = np.ascontiguousarray(trials)
         values, coefficients, _ = rayleigh_ritz(trials, *hamiltonian.apply(trials))
         # A wanted state converges slowly if the block ends in the middle of its cluster.
-        close = np.searchsorted(values, values[:wanted][-1] + 0.4 * self.kinetic.least_shift)
+        close = np.searchsorted(values, values[:wanted][-1] + 0.4 * kinetic.least_shift)
         return trials @ coefficients[:, : np.clip(close, count, count + _MORE_GUARDS)]
 
-    def _hybrid_trials(
-        self, space: HybridSpace, potential: Potential, count: int, random: np.random.Generator
-    ) -> Array:
-        kinetic = space.waves.kinetic
-        slowest = np.argsort(kinetic, kind="stable")[: count + 4]
-        waves = np.zeros((space.wave_count, len(slowest)), space.dtype)
-        if len(slowest):
-            envelope = 1 / (1 + (kinetic / (kinetic[slowest[-1]] + self.kinetic.least_shift)) ** 2)
-            waves += _NOISE / np.linalg.norm(envelope) * envelope[:, None] * random.standard_normal(waves.shape)
-            waves[slowest, np.arange(len(slowest))] += 1
-        trials = [self.kinetic.extend(space, potential, waves, potential.level + kinetic[slowest])]
-        for block, rows, charge in zip(potential.blocks, space.slices, space.basis.model.charges, strict=False):
-            bound = block.trial_states(charge, count)
-            trials.append(np.zeros((space.size, bound.shape[1]), space.dtype))
-            trials[-1][rows] = bound
-        missing = count + 2 - sum(block.shape[1] for block in trials)
-        if missing > 0:
-            trials.append(random.standard_normal((space.size, missing)).astype(space.dtype))
-        return np.hstack(trials)
+
+def _hybrid_trials(
+    space: HybridSpace, inverse: KineticInverse, potential: Potential, count: int, random: np.random.Generator
+) -> Array:
+    kinetic = space.waves.kinetic
+    slowest = np.argsort(kinetic, kind="stable")[: count + 4]
+    waves = np.zeros((space.wave_count, len(slowest)), space.dtype)
+    if len(slowest):
+        envelope = 1 / (1 + (kinetic / (kinetic[slowest[-1]] + inverse.least_shift)) ** 2)
+        waves += _NOISE / np.linalg.norm(envelope) * envelope[:, None] * random.standard_normal(waves.shape)
+        waves[slowest, np.arange(len(slowest))] += 1
+    trials = [inverse.extend(space, potential, waves, potential.level + kinetic[slowest])]
+    for block, rows, charge in zip(potential.blocks, space.slices, space.basis.model.charges, strict=False):
+        bound = block.trial_states(charge, count)
+        trials.append(np.zeros((space.size, bound.shape[1]), space.dtype))
+        trials[-1][rows] = bound
+    missing = count + 2 - sum(block.shape[1] for block in trials)
+    if missing > 0:
+        trials.append(random.standard_normal((space.size, missing)).astype(space.dtype))
+    return np.hstack(trials)

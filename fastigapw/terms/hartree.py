@@ -14,8 +14,11 @@ class Hartree(Term):
     def _poisson(self) -> PoissonSolver:
         return self.form.poisson(self.at_gamma)
 
+    def load_of(self, density: Reals) -> Reals:
+        return self.fields.load(self._poisson.potential(density))
+
     def __call__(self, density: Reals) -> tuple[float, Reals]:
-        load = self.fields.load(self._poisson.potential(density))
+        load = self.load_of(density)
         return 0.5 * float(load @ density), load
 
     def evaluate(self, density: Reals, points: Reals) -> Reals:

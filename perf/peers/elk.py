@@ -1,10 +1,11 @@
 """Reference solver and speed peer for crystals: Elk (Debian: elk-lapw), non-relativistic, on one thread.
 
 usage: elk.py CASE.toml SETTING [RADIUS]
-`default` and `tuned` use Elk's own species files. Its `highq` presets change the k-grid, so they are left out.
+`default`, `fine` and `tuned` use Elk's own species files; `tuned` makes cores bands, and suits only light atoms.
+Its `highq` presets change the k-grid, so they are left out.
 `converged` needs a sphere radius in bohr and makes every electron but the 1s of Al and Si a band state.
 Its local orbitals can be nearly dependent, so trust a value only where two radii agree.
-With PBE its potential stays noisy at the nucleus and `converged` is false: judge by `last_change`.
+With PBE its potential stays noisy at the nucleus, so runs stop on the energy; judge `converged` by `last_change`.
 Elk's energy zero depends on the radius: compare total energies and differences of levels.
 """
 
@@ -38,8 +39,10 @@ CONVERGED = {
     "nempty": 6,
 }
 TUNED = {"rgkmax": 9, "gmaxvr": 16, "lmaxo": 7, "nrmtscf": 2, "lradstp": 1, "nxlo": 2, "ecvcut": -100.0}
-SETTINGS = {"default": {}, "tuned": TUNED, "converged": CONVERGED}
+FINE = {"rgkmax": 8.5, "gmaxvr": 16, "lmaxapw": 10, "lmaxo": 7, "nrmtscf": 2, "nxlo": 2}
+SETTINGS = {"default": {}, "fine": FINE, "tuned": TUNED, "converged": CONVERGED}
 GRADIENT_SAFE = {"lmaxi": 2, "fracinr": 0.01, "maxscl": 22}
+ON_ENERGY_ALONE = {"epspot": 1.0, "epsengy": 1e-6}
 
 
 def row(values):
@@ -113,8 +116,8 @@ def _run_in(folder, case, setting, radius, changes):
         | SETTINGS[setting]
         | changes
     )
-    if setting == "converged" and case["model"]["xc"] == "pbe":
-        blocks |= GRADIENT_SAFE
+    if case["model"]["xc"] == "pbe":
+        blocks |= GRADIENT_SAFE if setting == "converged" else ON_ENERGY_ALONE
     (folder / "elk.in").write_text("".join(f"{key}\n{value}\n\n" for key, value in blocks.items()))
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     log = subprocess.run(

@@ -114,11 +114,13 @@ def _layer_error_scale(charges: Reals, widths: Reals, dimension: int) -> float:
 
 def _layered(cell: Cell, given: BasisSettings, charges: Reals, widths: Reals, degree: int, error: float) -> LayeredMesh:
     if given.elements and is_fixed(given):
-        return LayeredMesh(given.elements, given.layers or (0,) * len(widths), given.grading or _FIXED_GRADING)
+        return LayeredMesh(given.elements, given.layers or (0,) * len(widths), _given_grading(given) or _FIXED_GRADING)
     known = (
         _LAYER_ERROR * _layer_error_scale(charges, widths, cell.dimension) * _GAIN_PER_DEGREE ** (degree - _AT_DEGREE)
     )
-    grading = given.grading or max(grading_for(_LAYER_SHARE * error / known, _AT_GRADING, degree), _LOWEST_GRADING)
+    grading = _given_grading(given) or max(
+        grading_for(_LAYER_SHARE * error / known, _AT_GRADING, degree), _LOWEST_GRADING
+    )
     # A box with a weak charge or none has no layers to follow the smooth states, so its elements must.
     phase = _AT_PHASE * (error / _SMOOTH_ERROR) ** (0.5 / degree)
     smooth = 2 * np.ceil(widths * cell.wave_number(1) / phase) + 2
@@ -129,6 +131,12 @@ def _layered(cell: Cell, given: BasisSettings, charges: Reals, widths: Reals, de
     inner = (_INNER_SHARE * error * degree**2 / charges**2) ** (1 / cell.dimension) / charges
     layers = given.layers or layer_counts(np.minimum(inner, widths / 10), 2 * widths / elements, grading)
     return LayeredMesh(elements, layers, grading)
+
+
+def _given_grading(given: BasisSettings) -> float | None:
+    if given.grading and len(set(given.grading)) > 1:
+        raise InputError("basis.grading: boxes share one grading; give one number")
+    return given.grading[0] if given.grading else None
 
 
 def _extension(cell: Cell, given: BasisSettings, cutoff: float, width: float) -> Extension:

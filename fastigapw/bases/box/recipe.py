@@ -48,7 +48,8 @@ class LayeredMesh:
     grading: float
 
     def keys(self) -> dict[str, Any]:
-        return asdict(self) if any(self.layers) else {"elements": self.elements}
+        layers = {"layers": self.layers, "grading": (self.grading,) * len(self.layers)}
+        return {"elements": self.elements} | (layers if any(self.layers) else {})
 
     def breaks(self, number: int, width: float, nucleus: float | None, degree: int) -> Reals:
         elements, layers = self.elements[number], self.layers[number]

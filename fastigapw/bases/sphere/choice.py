@@ -5,11 +5,12 @@ to be right. `python -m perf.refit spheres` measures the errors and fits the num
 """
 
 import math
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from fastigapw.arrays import Reals
+from fastigapw.atoms.atom import HEAVIEST, Atom, solve_atom
 from fastigapw.bases.layout import (
     HIGHEST_DEGREE,
     check_overlap,
@@ -18,11 +19,13 @@ from fastigapw.bases.layout import (
     grading_for,
     largest_widths,
     layer_counts,
+    rounded,
     separations,
     useful_widths,
 )
 from fastigapw.bases.recipe import Demand
-from fastigapw.bases.sphere.recipe import SphereRecipe
+from fastigapw.bases.sphere.on_atom import needed_wave_number, radial_mesh
+from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
 from fastigapw.errors import InputError
 from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
@@ -48,6 +51,15 @@ _INNER_BREAK, _INNER_ERROR, _INNER_POWER = 2.0, 2e-6, 0.15  # Z·r of the first 
 _ANGULAR_ERROR, _ANGULAR_CHARGE, _ANGULAR_D_SHELL, _GAIN_PER_L = 2e-3, 5.0, 5.0, 4.5
 _LOWEST_LMAX, _HIGHEST_LMAX = 3, 16
 
+# Where free atoms are a guide, errors are measured on them. These are shares of the patches' aim.
+_ATOM_SHARE, _CONDENSATION_SHARE = 0.25, 0.1
+_DEGREE_CHARGE = 6.0  # once spheres are condensed only layers cost, so each doubling of this charge gets a degree more
+_ATOM_WAVE_SHARE = 0.5  # of the waves' aim: in a crystal they miss up to twice as much as on its atoms
+_FREE_WAVES = 50  # for each atom: about as many as its local functions, so fewer would save little
+_BALANCED_AT = 1e-5  # the waves' error at which radii are balanced: one for all tolerances, so refining keeps them
+_WIDEST_NEEDS = 1.5  # a smaller sphere would cost more through the density's grid than it saves in waves
+_MOST_IONISATION, _HOTTEST = 0.5, 0.03  # electrons an atom, and k_B·T
+
 
 def is_fixed(given: BasisSettings) -> bool:
     return None not in (given.cutoff, given.degree, given.half_width, given.layers, given.lmax)
@@ -55,41 +67,45 @@ def is_fixed(given: BasisSettings) -> bool:
 
 def keeps_symmetry(model: Model, given: BasisSettings) -> bool:
     """Equal atoms must have equal spheres."""
-    sizes = [own for own in (given.half_width, given.layers) if own is not None]
-    return len(set(zip(model.charges, *sizes, strict=True))) == len(set(model.charges))
+    keys = [own for name in SphereKeys._fields if (own := getattr(given, name)) is not None]
+    return len(set(zip(model.charges, *keys, strict=True))) == len(set(model.charges))
 
 
 def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
     if model.cell.dimension == 2:
         raise InputError("basis.patch: spheres need a 3D cell; in 2D use box")
     distances = separations(model.cell, model.cell.wrap(model.positions), 2)
-    radii = np.array(given.half_width) if given.half_width else _radii(model, given, distances, demand)
+    if given.condensation and any(given.condensation) and not (all(given.condensation) and _has_neutral_atoms(model)):
+        raise InputError(
+            "basis.condensation: is for all spheres or none, and needs nearly neutral, cool atoms; set it to false"
+        )
+    has_guide = not demand.measures_levels and not is_fixed(given) and _has_neutral_atoms(model)
+    guide, aim = (_AtomGuide if has_guide else _ModelGuide)(model, demand), demand.aim
+    radii = np.array(given.half_width or useful_widths(model.cell, given, guide.radii(distances), guide.reach))
     check_overlap(radii, distances)
-    error = demand.aim.patches
-    degree = round(_DEGREE_OFFSET - _DEGREE_PER_DIGIT * math.log10(error))
-    degree = given.degree or int(np.clip(degree, _LOWEST_DEGREE, HIGHEST_DEGREE))
-    grading = given.grading or grading_for(
-        _RADIAL_SHARE * error / _radial_error(model, radii, degree), _AT_GRADING, degree
-    )
+    degree = given.degree or int(np.clip(round(guide.degree), _LOWEST_DEGREE, HIGHEST_DEGREE))
+    first_breaks, gradings = guide.meshes(radii, degree)
+    gradings = given.grading or gradings
     if given.layers:
-        check_thinnest_element("layers", grading ** max(given.layers))
+        check_thinnest_element("layers", np.power(gradings, given.layers).min())
+    condensation = has_guide * _CONDENSATION_SHARE * aim.of_part("condensation", model.charges)
     return SphereRecipe(
-        precision=demand.aim.precision,
-        cutoff=given.cutoff or _cutoff(model, radii, distances, demand),
+        precision=aim.precision,
+        cutoff=given.cutoff or guide.cutoff(radii, distances),
         degree=degree,
         half_width=tuple(radii.tolist()),
-        layers=given.layers or layer_counts(_inner_breaks(model, error), radii, grading),
-        grading=grading,
-        lmax=_lmax(model, error) if given.lmax is None else given.lmax,
+        layers=given.layers or layer_counts(first_breaks, radii, np.array(gradings)),
+        grading=gradings,
+        lmax=given.lmax or tuple(_lmax(model, error) for error in aim.of_part("angular", model.charges)),
+        condensation=given.condensation or tuple(map(rounded, condensation)),
     )
 
 
-def _radii(model: Model, given: BasisSettings, distances: Reals, demand: Demand) -> Reals:
-    radii = largest_widths(distances, model.charges, _FILL)
-    if demand.measures_levels:
-        packing = 4 * np.pi / 3 * (radii**3).sum() / model.cell.volume
-        radii *= min(1.0, _PACKING / packing) ** (1 / 3)
-    return useful_widths(model.cell, given, radii, partial(_reach, model, 1.0))
+def _has_neutral_atoms(model: Model) -> bool:
+    """Whether free atoms show which shells are full, and how they look."""
+    is_neutral = abs(model.electrons - model.charges.sum()) <= _MOST_IONISATION * len(model.charges)
+    is_known = model.charges.min() >= 1 and model.charges.max() <= HEAVIEST
+    return bool(is_neutral and is_known and model.smearing <= _HOTTEST)
 
 
 def _has_d_shell(model: Model) -> bool:
@@ -97,29 +113,77 @@ def _has_d_shell(model: Model) -> bool:
     return model.has_electrons and model.charges.max() > _CALCIUM
 
 
-def _reach(model: Model, radius: float, error: float) -> float:
-    """The k·R at which the waves leave this error."""
-    lightness = min(1, max(model.charges.max(), _LIGHTEST) / _WAVE_CHARGE) ** 2
-    smallness = min(1.0, radius / _SMALL_RADIUS) ** _SMALL_RADIUS_POWER
-    known = _WAVE_ERROR * lightness * (_WAVE_D_SHELL if _has_d_shell(model) else 1) * smallness
-    return max(_LEAST_REACH, _AT_REACH + math.log10(known / error) / _DIGITS_PER_REACH)
+@dataclass(frozen=True)
+class _ModelGuide:
+    """From the models of each error."""
+
+    model: Model
+    demand: Demand
+
+    def radii(self, distances: Reals) -> Reals:
+        radii = largest_widths(distances, self.model.charges, _FILL)
+        packing = 4 * np.pi / 3 * (radii**3).sum() / self.model.cell.volume
+        return radii * float(min(1.0, _PACKING / packing) ** (1 / 3)) if self.demand.measures_levels else radii
+
+    def reach(self, error: float, radius: float = 1.0) -> float:
+        """The k·R at which the waves leave this error."""
+        lightness = min(1, max(self.model.charges.max(), _LIGHTEST) / _WAVE_CHARGE) ** 2
+        smallness = min(1.0, radius / _SMALL_RADIUS) ** _SMALL_RADIUS_POWER
+        known = _WAVE_ERROR * lightness * (_WAVE_D_SHELL if _has_d_shell(self.model) else 1) * smallness
+        return max(_LEAST_REACH, _AT_REACH + math.log10(known / error) / _DIGITS_PER_REACH)
+
+    def cutoff(self, radii: Reals, distances: Reals) -> float:
+        closeness = ((radii[:, None] + radii) / distances).max() / _FILL
+        allowed = self.demand.aim.waves / np.clip(closeness**_CLOSENESS_POWER, _MOST_GAIN_FROM_ROOM, 1)
+        return cutoff_reaching(self.reach(allowed, radii.min()) / radii.min(), self.model, self.demand.states)
+
+    @property
+    def degree(self) -> float:
+        return _DEGREE_OFFSET - _DEGREE_PER_DIGIT * math.log10(self.demand.aim.patches)
+
+    def meshes(self, radii: Reals, degree: int) -> tuple[Reals, tuple[float, ...]]:
+        """Each sphere's first break and grading."""
+        charges, truncation = np.maximum(self.model.charges, _LIGHTEST), self.model.truncation
+        errors = self.demand.aim.of_part("radial", self.model.charges)
+        growth = (np.clip(charges * radii, *_SIZE_RANGE) / _AT_SIZE) ** _SIZE_POWER
+        known = _RADIAL_ERROR * (charges**2 * growth).max() * _GAIN_PER_DEGREE ** (degree - _AT_DEGREE)
+        sharpest = np.maximum(charges, truncation.alpha if truncation else 0)
+        first_breaks = _INNER_BREAK * np.minimum(1.0, errors / _INNER_ERROR) ** _INNER_POWER / sharpest
+        return first_breaks, tuple(grading_for(_RADIAL_SHARE * error / known, _AT_GRADING, degree) for error in errors)
 
 
-def _cutoff(model: Model, radii: Reals, distances: Reals, demand: Demand) -> float:
-    closeness = ((radii[:, None] + radii) / distances).max() / _FILL
-    allowed = demand.aim.waves / np.clip(closeness**_CLOSENESS_POWER, _MOST_GAIN_FROM_ROOM, 1)
-    return cutoff_reaching(_reach(model, radii.min(), allowed) / radii.min(), model, demand.states)
+class _AtomGuide(_ModelGuide):
+    """From the errors that the free atoms' orbitals have."""
 
+    def _spheres(self, radii: Reals) -> list[tuple[Atom, float]]:
+        atoms = [solve_atom(charge, self.model.xc) for charge in self.model.charges.tolist()]
+        return list(zip(atoms, map(rounded, radii), strict=True))
 
-def _radial_error(model: Model, radii: Reals, degree: int) -> float:
-    charges = np.maximum(model.charges, _LIGHTEST)
-    growth = (np.clip(charges * radii, *_SIZE_RANGE) / _AT_SIZE) ** _SIZE_POWER
-    return float(_RADIAL_ERROR * (charges**2 * growth).max() * _GAIN_PER_DEGREE ** (degree - _AT_DEGREE))
+    def radii(self, distances: Reals) -> Reals:
+        """In proportion to the k·R that each needs, so that all need the same k."""
+        radii, charges = super().radii(distances), self.model.charges
+        if len(set(charges)) == 1:
+            return radii
+        needs = np.array([own[1] * needed_wave_number((own,), _BALANCED_AT) for own in self._spheres(radii)])
+        return largest_widths(distances, charges, _FILL, np.maximum(needs, needs.max() / _WIDEST_NEEDS))
 
+    def cutoff(self, radii: Reals, distances: Reals) -> float:
+        for_atoms = needed_wave_number(tuple(self._spheres(radii)), _ATOM_WAVE_SHARE * self.demand.aim.waves)
+        for_bands = cutoff_reaching(_LEAST_REACH / radii.max(), self.model, self.demand.states)
+        for_free = (_FREE_WAVES * len(radii) / self.model.cell.waves_within(1)) ** (1 / 3)
+        return max(rounded(max(for_atoms, for_free) / self.model.cell.wave_number(1)), for_bands)
 
-def _inner_breaks(model: Model, error: float) -> Reals:
-    sharpest = np.maximum(model.charges, max(_LIGHTEST, model.truncation.alpha if model.truncation else 0))
-    return np.asarray(_INNER_BREAK * min(1.0, error / _INNER_ERROR) ** _INNER_POWER / sharpest, float)
+    @property
+    def degree(self) -> float:
+        return super().degree + max(math.log2(self.model.charges.max() / _DEGREE_CHARGE), 0)
+
+    def meshes(self, radii: Reals, degree: int) -> tuple[Reals, tuple[float, ...]]:
+        """All have the same grading until one must be refined."""
+        aim, spheres = self.demand.aim, self._spheres(radii)
+        common = max(radial_mesh(*sphere, degree, _ATOM_SHARE * aim.patches).grading for sphere in spheres)
+        errors = (_ATOM_SHARE * aim.of_part("radial", self.model.charges)).tolist()
+        meshes = [radial_mesh(*sphere, degree, error) for sphere, error in zip(spheres, errors, strict=True)]
+        return np.array([mesh.first_break for mesh in meshes]), tuple(max(mesh.grading, common) for mesh in meshes)
 
 
 def _lmax(model: Model, error: float) -> int:

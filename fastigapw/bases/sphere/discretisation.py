@@ -1,25 +1,29 @@
 """The form on spheres, with the nuclei's potential and quadrature for norms."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from fastigapw.arrays import Reals
+from fastigapw.atoms.atom import solve_atom
 from fastigapw.bases.kind import Discretisation, Discretiser
 from fastigapw.bases.regions import SIDE, PointRegion, Region, common_rule
 from fastigapw.bases.sphere.angular import angular_space
+from fastigapw.bases.sphere.channels import Channel, choose_channels
+from fastigapw.bases.sphere.condensation import CondensedSphere
 from fastigapw.bases.sphere.electrostatics import PseudoChargeSolver
 from fastigapw.bases.sphere.operator import RadialOperator, SphereOperator
 from fastigapw.bases.sphere.patch import SpherePatch
-from fastigapw.bases.sphere.products import SphereProducts
+from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
 from fastigapw.bases.sphere.radial import RadialSpace
-from fastigapw.bases.sphere.recipe import SphereRecipe
+from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
 from fastigapw.hybrid.basis import Basis
+from fastigapw.hybrid.condensed import CondensedPotential
 from fastigapw.hybrid.ewald import DECAY, EwaldPotential, erfc
+from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.modes import Modes
-from fastigapw.model.model import Model
 from fastigapw.numerics.harmonics import angular_rule, harmonic_rotation
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.solvers.preconditioners import KineticInverse
@@ -28,10 +32,12 @@ _EXTRA_HARMONICS = 8  # beyond l = k·R, a wave's harmonics fall to rounding wit
 
 
 class SphereDiscretisation(Discretisation):
+    recipe: SphereRecipe
+
     def __init__(self, recipe: SphereRecipe, maker: Discretiser) -> None:
         model = maker.model
-        # Bases that differ only in their waves share their spheres.
-        operators = maker.shared(replace(recipe, cutoff=0, precision=0), partial(_operators, recipe, model))
+        pieces = zip(model.cell.wrap(model.positions), recipe.spheres, strict=True)
+        self._operators = operators = [_operator(maker, centre, recipe.degree, keys) for centre, keys in pieces]
         self.spheres = [operator.patch for operator in operators]
         # Poisson's equation gives V if it is the potential of the nuclei alone.
         self._is_coulomb = model.truncation is None and model.potential is None
@@ -71,8 +77,22 @@ class SphereDiscretisation(Discretisation):
 
         return fields.join(fields.modes.adopt(modes, series), list(map(inside, self.spheres, model.charges, betas)))
 
+    def solved_potential(self, load: Reals, each: Callable[..., Iterable[Any]] = map) -> Potential:
+        if not all(self.recipe.condensation):
+            return self.potential(load, each)
+        pieces = zip(self._operators, self._channels, self.basis.fields.split(load)[1], strict=True)
+        blocks = list(each(lambda piece: CondensedSphere(*piece), pieces))
+        return CondensedPotential(**vars(self._with_blocks(load, blocks)))
+
+    @cached_property
+    def _channels(self) -> list[list[Channel]]:
+        model = self.basis.model
+        atoms = [solve_atom(charge, model.xc) for charge in model.charges.tolist()]
+        keys = zip((own.radial for own in self._operators), atoms, self.recipe.condensation, strict=True)
+        return [self.maker.shared(key, partial(choose_channels, *key)) for key in keys]
+
     def field_rotations(self, rotations: Reals) -> Reals:
-        return harmonic_rotation(rotations, self.spheres[0].angular.field_lmax)
+        return harmonic_rotation(rotations, max(sphere.angular.field_lmax for sphere in self.spheres))
 
     def patch_regions(self, bases: Sequence[Basis]) -> list[Region]:
         regions: list[Region] = []
@@ -88,13 +108,16 @@ class SphereDiscretisation(Discretisation):
         return [(PointRegion(inner, sphere.radius**2 * weights), PointRegion(outer, sphere.radius**2 * weights))]
 
 
-def _operators(recipe: SphereRecipe, model: Model) -> list[SphereOperator]:
-    sizes = list(zip(recipe.half_width, recipe.layers, strict=True))
-    radials = {size: RadialSpace(size[0], recipe.degree, size[1], recipe.grading, recipe.lmax) for size in set(sizes)}
-    products = {size: SphereProducts(radial, angular_space(recipe.lmax)) for size, radial in radials.items()}
-    forms = {size: RadialOperator(radial) for size, radial in radials.items()}
-    places = zip(model.cell.wrap(model.positions), sizes, strict=True)
-    return [SphereOperator(SpherePatch(centre, products[size]), forms[size]) for centre, size in places]
+def _operator(maker: Discretiser, centre: Reals, degree: int, keys: SphereKeys) -> SphereOperator:
+    """Equal spheres share their radial parts, and a model's bases share the spheres that they have in common."""
+
+    def radial_parts() -> tuple[RadialOperator, SphereProducts]:
+        radial = RadialSpace(keys.half_width, degree, keys.layers, keys.grading, keys.lmax)
+        functions = RadialFunctions(radial.values, radial.offsets)
+        return RadialOperator(radial), SphereProducts(functions, angular_space(keys.lmax))
+
+    form, products = maker.shared((degree, keys._replace(condensation=0)), radial_parts)
+    return maker.shared((form, *centre), lambda: SphereOperator(SpherePatch(centre, form.radial, products), form))
 
 
 def _smoothed_band(ewald: EwaldPotential, radius: float) -> float:

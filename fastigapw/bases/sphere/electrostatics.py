@@ -14,6 +14,7 @@ from fastigapw.arrays import Reals
 from fastigapw.bases.sphere.angular import HarmonicExpansion
 from fastigapw.bases.sphere.patch import Y00, SpherePatch
 from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.bases.sphere.radial_poisson import RadialPoisson
 from fastigapw.hybrid.fields import FieldSpace
 from fastigapw.numerics.harmonics import spherical_bessel
 
@@ -34,7 +35,7 @@ class _SphereTables:
             np.take(table, which, axis=1)[:, None] for table in (bessel[:-2], multipoles, windows)
         )
         self.powers = (radial.radii[:, None] / radial.radius) ** np.repeat(ells, 2 * ells + 1)
-        self.green = patch.products.green_functions
+        self.solve_inside = RadialPoisson(radial.rule, lmax)
 
 
 def _windows(x: Reals, beta: float, lmax: int) -> Reals:
@@ -90,7 +91,7 @@ class PseudoChargeSolver:
         outside = fields.modes.coulomb * smooth
         inside = []
         for (patch, expansion, tables), part, charge in zip(self._spheres, parts, point_charges, strict=True):
-            own = np.hstack([green @ part[:, ell**2 : (ell + 1) ** 2] for ell, green in enumerate(tables.green)])
+            own = tables.solve_inside(part)
             own[:, 0] += charge / Y00 * (1 / patch.radial.radii - 1 / patch.radius)
             inside.append(own + tables.powers * expansion.project(outside, tables.surface))
         potential = fields.join(outside, inside)

@@ -44,17 +44,22 @@ class RadialOperator:
             self.penalties[ell] = penalty
             self.traces[radial.of(ell)] = area * (0.5 * slopes - penalty * values)
 
-    def spectrum(self, spherical_load: Reals | None) -> tuple[Reals, Reals]:
-        """Energies, and eigenvectors as rows, of each l in a spherical potential."""
-        radial = self.radial
-        energies, modes = np.empty(len(self.traces)), np.zeros((len(self.traces), np.diff(radial.offsets).max()))
+    def spectra(self, spherical_load: Reals | None) -> list[tuple[Reals, Reals]]:
+        """The levels and modes of each l in a spherical potential."""
+        radial, spectra = self.radial, []
         for ell, matrix in enumerate(self.matrices):
-            own = radial.of(ell)
             if spherical_load is not None:
-                matrix = matrix + (radial.values[:, own].T * spherical_load) @ radial.values[:, own]
-            energies[own], vectors = np.linalg.eigh(matrix)
-            modes[own, : len(vectors)] = vectors.T
-        return energies, modes
+                values = radial.values[:, radial.of(ell)]
+                matrix = matrix + (values.T * spherical_load) @ values
+            levels, modes = np.linalg.eigh(matrix)
+            spectra.append((levels, modes))
+        return spectra
+
+    def spectrum(self, spherical_load: Reals | None) -> tuple[Reals, Reals]:
+        """The same in one list, with the modes as rows."""
+        levels, modes = zip(*self.spectra(spherical_load), strict=True)
+        width = max(map(len, levels))
+        return np.concatenate(levels), np.vstack([np.pad(own.T, ((0, 0), (0, width - len(own)))) for own in modes])
 
     @cached_property
     def free_spectrum(self) -> tuple[Reals, Reals]:
@@ -171,4 +176,4 @@ class HarmonicCoupling(Coupling):
         return real_product(self.traces.T, adjoint_product(self.moments, wave_states))
 
     def matrix(self, columns: Indices | slice) -> Array:
-        return self.moments @ self.traces[:, columns]
+        return real_product(self.traces[:, columns].T, self.moments.T).T

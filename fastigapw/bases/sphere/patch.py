@@ -27,11 +27,8 @@ class SpherePatch:
     """Harmonic h owns the unknowns `starts[h] : starts[h + 1]`. The basis is orthonormal."""
 
     centre: Reals
+    radial: RadialSpace
     products: SphereProducts
-
-    @property
-    def radial(self) -> RadialSpace:
-        return self.products.radial
 
     @property
     def angular(self) -> AngularSpace:

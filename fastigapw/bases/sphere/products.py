@@ -1,13 +1,20 @@
 """Products of two functions u_a Y_h in a sphere: the density of a density matrix, and the matrix of a potential."""
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fastigapw.arrays import Indices, Reals
 from fastigapw.bases.sphere.angular import AngularSpace
-from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.hybrid.caching import own_property
 from fastigapw.kernels.sphere import assemble_gaunt, contract_gaunt, mirror_lower
+
+
+class RadialFunctions(NamedTuple):
+    """Values at a sphere's radii, one function to a column. Those of l are `offsets[l] : offsets[l + 1]`."""
+
+    values: Reals
+    offsets: Indices
 
 
 class SphereProducts:
@@ -16,21 +23,21 @@ class SphereProducts:
     Only l ≥ l' is kept, and l + l' has the parity of the third harmonic, which leaves a quarter of the radial work.
     """
 
-    def __init__(self, radial: RadialSpace, angular: AngularSpace) -> None:
+    def __init__(self, radial: RadialFunctions, angular: AngularSpace) -> None:
         self.radial, self.angular = radial, angular
         self.starts = np.concatenate([[0], np.cumsum(np.diff(radial.offsets)[angular.degrees])])
         self._harmonics = [np.flatnonzero(angular.field_degrees % 2 == parity) for parity in (0, 1)]
 
-    @cached_property
+    @own_property
     def _layout(self) -> tuple[list[Reals], Indices]:
         """For each parity, u_a u_b at the radii; and for each Gaunt number, where its radial integrals start."""
-        radial, angular = self.radial, self.angular
-        blocks: list[list[Reals]] = [[np.empty((len(radial.radii), 0))] for _ in range(2)]
-        columns, widths = np.zeros((radial.lmax + 1,) * 2, np.int64), [0, 0]
-        for left in range(radial.lmax + 1):
+        angular, functions = self.angular, np.split(self.radial.values, self.radial.offsets[1:-1], axis=1)
+        blocks: list[list[Reals]] = [[np.empty((len(functions[0]), 0))] for _ in range(2)]
+        columns, widths = np.zeros((angular.lmax + 1,) * 2, np.int64), [0, 0]
+        for left in range(angular.lmax + 1):
             for right in range(left + 1):
                 parity = (left + right) % 2
-                block = radial.values[:, radial.of(left), None] * radial.values[:, None, radial.of(right)]
+                block = functions[left][:, :, None] * functions[right][:, None]
                 blocks[parity].append(block.reshape(len(block), -1))
                 columns[left, right] = widths[parity]
                 widths[parity] += block[0].size
@@ -40,10 +47,6 @@ class SphereProducts:
         left_harmonic, right_harmonic, third = angular.gaunt[0].T
         offsets = rows[third] + columns[angular.degrees[left_harmonic], angular.degrees[right_harmonic]]
         return [np.hstack(own) for own in blocks], offsets
-
-    @cached_property
-    def green_functions(self) -> list[Reals]:
-        return self.radial.green_functions(self.angular.field_lmax)
 
     def _buffer(self) -> tuple[Reals, list[Reals]]:
         shapes = [(len(own), table.shape[1]) for own, table in zip(self._harmonics, self._layout[0], strict=True)]
@@ -63,7 +66,7 @@ class SphereProducts:
     def density(self, matrix: Reals) -> Reals:
         (tables, offsets), (flat, views) = self._layout, self._buffer()
         contract_gaunt(*self.angular.gaunt, offsets, self.starts, matrix, flat)
-        field = np.empty((len(self.radial.radii), len(self.angular.field_degrees)))
+        field = np.empty((len(self.radial.values), len(self.angular.field_degrees)))
         for harmonics, table, view in zip(self._harmonics, tables, views, strict=True):
             field[:, harmonics] = table @ view.T
         return field

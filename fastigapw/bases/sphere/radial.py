@@ -9,10 +9,9 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from fastigapw.arrays import Reals
-from fastigapw.numerics.quadrature import GaussRule, gauss_legendre
+from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.numerics.splines import Splines
 
 
@@ -66,47 +65,11 @@ class RadialSpace:
 
     def stiffness(self, ell: int) -> Reals:
         """∫ ∇(u Y) · ∇(v Y)."""
-        own = self.of(ell)
-        radial, angular = _gram_matrices(self.values[:, own], self.slopes[:, own], self.radii, self.weights)
-        return radial + ell * (ell + 1) * angular
+        values, slopes = self.values[:, self.of(ell)], self.slopes[:, self.of(ell)]
+        barrier = ell * (ell + 1) * self.weights / self.radii**2
+        return (slopes.T * self.weights) @ slopes + (values.T * barrier) @ values
 
     @cached_property
     def derivative(self) -> Reals:
         """d/dr of a function given at `radii`."""
         return np.pad(self.rule.interpolation(self.radii, 1), ((0, 0), (0, 1)))
-
-    def green_functions(self, lmax: int) -> list[Reals]:
-        """For each l, the matrix from ρ_l to the solution of -ΔV = 4πρ that is 0 on the surface.
-
-        Galerkin's method on the Gauss rule's own polynomials keeps it symmetric, and accurate near r = 0.
-        """
-        values, slopes = (np.pad(table, ((0, 1), (0, 0))) for table in _continuous_polynomials(self.rule))
-        radial, angular = _gram_matrices(values, slopes, self.radii, self.weights)
-        matrices = []
-        for ell in range(lmax + 1):
-            free = slice(min(ell, 1), None)
-            stiffness = (radial + ell * (ell + 1) * angular)[free, free]
-            matrices.append(4 * np.pi * values[:, free] @ np.linalg.solve(stiffness, values[:, free].T * self.weights))
-        return matrices
-
-
-def _continuous_polynomials(rule: GaussRule) -> tuple[Reals, Reals]:
-    """Values and slopes of hats and integrated Legendre polynomials, which stay well conditioned at any degree.
-
-    The first is the hat at 0, and the hat at the far end is left out.
-    """
-    nodes, order, elements = gauss_legendre(rule.order)[0], rule.order, len(rule.breaks) - 1
-    legendre = legvander(nodes, order - 1)
-    bubbles = (legendre[:, 2:] - legendre[:, :-2]) / (2 * np.arange(1, order - 1) + 1)
-    local_values = np.column_stack([(1 - nodes) / 2, bubbles, (1 + nodes) / 2])
-    local_slopes = np.column_stack([np.full(order, -0.5), legendre[:, 1:-1], np.full(order, 0.5)])
-    values, slopes = np.zeros((2, elements * order, elements * (order - 1) + 1))
-    for element, width in enumerate(np.diff(rule.breaks)):
-        block = np.s_[element * order : (element + 1) * order, element * (order - 1) : (element + 1) * (order - 1) + 1]
-        values[block], slopes[block] = local_values, local_slopes * (2 / width)
-    return values[:, :-1], slopes[:, :-1]
-
-
-def _gram_matrices(values: Reals, slopes: Reals, radii: Reals, weights: Reals) -> tuple[Reals, Reals]:
-    """∫ u' v' r² and ∫ u v."""
-    return (slopes.T * weights) @ slopes, (values.T * (weights / radii**2)) @ values

@@ -1,8 +1,9 @@
 """Spheres as chosen: their sizes, and richer ones."""
 
 import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,15 +14,34 @@ from fastigapw.settings import BasisSettings
 
 _RICHER_HARMONICS = 2  # a symmetric site may lack every other l
 _RICHER_DEPTH = 0.65  # the innermost break, as a share of what it was
+_LONE_GRADING_POWER = 0.75
+_RICHER_CONDENSATION = 1 / 30
+_LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sphere
 _WINDOW_MARGIN = 3.0  # the pseudo-charges' series falls as exp(-q·R), times a slow factor that this covers
+
+
+class SphereKeys(NamedTuple):
+    """One sphere's own keys. A `condensation` of 0 keeps every unknown."""
+
+    half_width: float
+    layers: int
+    grading: float
+    lmax: int
+    condensation: float
 
 
 @dataclass(frozen=True)
 class SphereRecipe(PatchRecipe):
     kind = "sphere"
+    parts = ("radial", "angular", "condensation")
     layers: tuple[int, ...]
-    grading: float
-    lmax: int
+    grading: tuple[float, ...]
+    lmax: tuple[int, ...]
+    condensation: tuple[float, ...]
+
+    @property
+    def spheres(self) -> list[SphereKeys]:
+        return list(map(SphereKeys, self.half_width, self.layers, self.grading, self.lmax, self.condensation))
 
     @property
     def pseudo_charge_band(self) -> float:
@@ -29,25 +49,49 @@ class SphereRecipe(PatchRecipe):
         return (_WINDOW_MARGIN - math.log(self.precision)) / min(self.half_width)
 
     def as_given(self) -> BasisSettings:
-        return replace(super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax)
+        condensation = self.condensation if any(self.condensation) else None
+        return replace(
+            super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax, condensation=condensation
+        )
 
     def richer_patches(self) -> Self:
-        grading = finer_grading(self.grading)
-        layers = finer_layers(self.layers, self.grading, grading, _RICHER_DEPTH)
-        return replace(self, degree=self.degree + 1, lmax=self.lmax + _RICHER_HARMONICS, grading=grading, layers=layers)
+        every, richer = range(len(self.layers)), replace(self, degree=self.degree + 1)
+        return (
+            richer._with_layers(every, finer_grading).richer_part("angular", every).richer_part("condensation", every)
+        )
+
+    def richer_part(self, part: str, patches: Collection[int]) -> Self:
+        if part == "radial":  # the degree is common to all spheres, so the layers must do it alone
+            return self._with_layers(patches, lambda grading: grading**_LONE_GRADING_POWER)
+        if part == "angular":
+            return replace(
+                self, lmax=tuple(own + _RICHER_HARMONICS * (n in patches) for n, own in enumerate(self.lmax))
+            )
+        factors = [_RICHER_CONDENSATION if n in patches else 1 for n in range(len(self.layers))]
+        return replace(self, condensation=tuple(np.multiply(self.condensation, factors).tolist()))
+
+    def _with_layers(self, patches: Collection[int], finer: Callable[[float], float]) -> Self:
+        layers, grading = list(self.layers), list(self.grading)
+        for n in patches:
+            grading[n] = finer(self.grading[n])
+            (layers[n],) = finer_layers([layers[n]], self.grading[n], grading[n], _RICHER_DEPTH)
+        return replace(self, layers=tuple(layers), grading=tuple(grading))
 
     def sizes(self, cell: Cell) -> Sizes:
         """A high l has half the degree and few layers. The nine harmonics up to l = 2 have nearly all of them."""
-        harmonics, field_harmonics, layers = (self.lmax + 1) ** 2, (self.lmax + 2) ** 2, np.array(self.layers)
+        lmax, layers = np.array(self.lmax), np.array(self.layers)
+        harmonics, field_harmonics = (lmax + 1) ** 2, (lmax + 2) ** 2
         unknowns = harmonics * (self.degree / 2 + 2) + 9 * layers + 2 * self.degree
-        radii = (layers + 1) * (self.degree / 2 + self.lmax + 2)
+        radii = (layers + 1) * (self.degree / 2 + lmax + 2)
+        is_condensed = all(self.condensation)
         return Sizes(
-            unknowns=unknowns.sum(),
-            matrix_entries=(unknowns**2).sum(),
-            field_values=radii.sum() * field_harmonics,
+            unknowns=_LOCAL_FUNCTIONS * len(layers) if is_condensed else unknowns.sum(),
+            matrix_entries=((_CONTRACTED_PER_HARMONIC * harmonics if is_condensed else unknowns) ** 2).sum(),
+            field_values=radii @ field_harmonics,
             wave_radius=cell.wave_number(self.cutoff),
             reaches=self.half_width,
-            surface_moments=[harmonics] * len(layers),
+            surface_moments=harmonics.tolist(),
             least_band=self.pseudo_charge_band,
-            tables=field_harmonics + len(layers),
+            tables=int(np.unique(field_harmonics).sum()) + len(layers),
+            is_condensed=is_condensed,
         )

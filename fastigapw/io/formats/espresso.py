@@ -11,9 +11,9 @@ from ase.geometry import cellpar_to_cell
 from ase.io.espresso import read_fortran_namelist
 
 from fastigapw.arrays import Reals
-from fastigapw.io.elements import BOHR
 from fastigapw.io.formats.lines import filled_lines
 from fastigapw.io.problems import refusal
+from fastigapw.model.elements import BOHR
 
 _PRIMITIVE = [[2, 0, 0], [0, 2, 0], [0, 0, 2]]
 _FACE_CENTRED_B = [[1, 0, -1], [0, 2, 0], [1, 0, 1]]

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from ase.formula import Formula
 
-from fastigapw.io.elements import NUMBERS
 from fastigapw.io.problems import refusal
+from fastigapw.model.elements import NUMBERS
 
 _ELEMENTS = {symbol: symbol for symbol in NUMBERS} | {"D": "H"}
 _ROUNDED = 0.02  # formulas give their counts to two decimals

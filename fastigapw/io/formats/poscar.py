@@ -6,9 +6,9 @@ import re
 from ase.formula import Formula
 from ase.io.formats import open_with_compression
 
-from fastigapw.io.elements import NUMBERS
 from fastigapw.io.formats.lines import check_count, filled_lines
 from fastigapw.io.problems import refusal, shown, warn
+from fastigapw.model.elements import NUMBERS
 
 Composition = list[tuple[str, int]]
 

@@ -1,0 +1,98 @@
+"""The k-grids of a run: coarse ones on which the density settles, and one that meets `kpoints.tolerance`.
+
+`python -m perf.kpoints` holds the estimate against far denser grids.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastigapw.model.kpoints import MAX_KPOINTS, KPoints, KPointSettings, choose_kpoints, grid_of_spacing
+from fastigapw.model.model import Model
+from fastigapw.model.vacuum import vacuum_widths
+from fastigapw.scf.equations import equation_of
+from fastigapw.scf.loop import Loop
+from fastigapw.scf.solution import Solution
+from fastigapw.settings import Job
+
+_log = logging.getLogger("fastigapw")
+# 1/bohr: the coarsest grids whose density is a useful start, for far denser ones and for the next.
+_COARSE_SPACING, _SHIFTED_SPACING = 0.5, 0.85
+_COARSENING, _LEAST_SAVING = 3, 3.5  # the steps of a grid over those of the next, and its points over those before
+_VACUUM = 9.0  # bohr between the atoms' contact spheres, across which no band disperses
+_GROWTH = 1.2  # of the grid's steps, from one to the next
+# Earlier grids that must agree with the last. A metal's error oscillates; with a gap it falls steadily.
+_METAL_GRIDS, _INSULATOR_GRIDS = 3, 2
+_INSULATOR_GAP = 20.0  # in k_B·T
+
+
+def grid_at(model: Model, spacing: float) -> tuple[int, ...]:
+    """With a single point across any vacuum."""
+    is_open = vacuum_widths(model, model.cell.reciprocal) > _VACUUM
+    return tuple(np.where(is_open, 1, grid_of_spacing(model.cell, spacing)).tolist())
+
+
+def first_grid(model: Model) -> tuple[int, ...]:
+    return grid_at(model, _COARSE_SPACING)
+
+
+def coarser_grids(job: Job, kpoints: KPoints, spacing: float = _SHIFTED_SPACING) -> list[KPoints]:
+    """Those worth passing through on the way to `kpoints`, the coarsest first.
+
+    They are shifted by half a step, which samples far better than Γ does. Averaged over all the symmetry of `kpoints`,
+    they stand for their images too.
+    """
+    if kpoints.grid is None or equation_of(job.model).measures_levels:
+        return []
+    grid = np.clip(np.ceil(np.array(kpoints.grid) / _COARSENING), grid_at(job.model, spacing), kpoints.grid)
+    shift = tuple(np.where(grid > 1, 0.5, 0.0).tolist())
+    settings = KPointSettings(grid=tuple(map(int, grid)), shift=shift, symmetry=job.kpoints.symmetry)
+    coarse = replace(choose_kpoints(job.model.cell, settings, kpoints.symmetry), symmetry=kpoints.symmetry)
+    if _LEAST_SAVING * len(coarse.weights) > len(kpoints.weights):
+        return []
+    return [*coarser_grids(job, coarse, _COARSE_SPACING), coarse]
+
+
+def sampling_error(energies: Sequence[float], is_metal: bool) -> float:
+    """Of the last of a sequence of grids: its distance from the furthest of those just before."""
+    earlier = _METAL_GRIDS if is_metal else _INSULATOR_GRIDS
+    if len(energies) <= earlier:
+        return math.inf
+    return max(abs(energy - energies[-1]) for energy in energies[-1 - earlier : -1])
+
+
+def denser_grids(model: Model) -> Iterator[tuple[int, ...]]:
+    """Each grows along every axis that is sampled, so that two never share an axis's error."""
+    grid, spacing = np.array(first_grid(model)), _COARSE_SPACING
+    is_sampled = np.array(grid_at(model, 1e-3)) > 1
+    while is_sampled.any():
+        spacing /= _GROWTH
+        if (np.array(denser := grid_at(model, spacing)) > grid)[is_sampled].all():
+            grid = np.array(denser)
+            yield denser
+
+
+def choose_grid(
+    loop: Loop, settled: Solution, kpoints_on: Callable[[tuple[int, ...]], KPoints]
+) -> tuple[float, str | None]:
+    """Take the loop through denser grids, at its density, until they agree. Returns the error, and any obstacle."""
+    model, tolerance = loop.problem.job.model, loop.problem.job.kpoints.tolerance or math.inf
+    energies, error = [(settled.energy or 0.0) / len(model.charges)], 0.0
+    for grid in denser_grids(model):
+        if math.prod(grid) > MAX_KPOINTS:
+            return error, f"a denser grid would pass the limit of {MAX_KPOINTS} points; raise model.smearing"
+        loop.sample(kpoints_on(grid))
+        solution = loop.at_fixed_density()
+        if solution.failure:
+            return math.inf, solution.failure
+        assert solution.energy is not None and solution.occupations is not None
+        energies.append(solution.energy / len(model.charges))
+        is_metal = (solution.occupations.band_gap or 0) < _INSULATOR_GAP * model.smearing
+        error = loop.problem.team.agree(sampling_error(energies, is_metal))
+        _log.info("k-grid %s: energy per atom %.8f, estimate %.1e", "×".join(map(str, grid)), energies[-1], error)
+        if error <= tolerance:
+            break
+    return error, None

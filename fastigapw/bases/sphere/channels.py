@@ -1,0 +1,118 @@
+"""What the condensation keeps of each l, chosen on the free atom.
+
+It depends on the element, the sphere and the error allowed, and not on the neighbours, so the energy is smooth in the
+positions. `python -m perf.condensation` measures what it leaves in crystals.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.atoms.atom import Atom
+from fastigapw.bases.sphere.operator import RadialOperator
+from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.numerics.harmonics import spherical_bessel
+
+# Energies count from the potential at the surface, where a wave has k·R = x at the energy x²/2R².
+_REFERENCE_X, _FERMI_X = 2.5, 3.0  # where the waves are continued, and the highest Fermi level of dense metals
+_ABOVE_FERMI, _BELOW_SURFACE = 0.4, 0.2  # hartree: the window of the bands reaches 11 eV above the Fermi level
+_WINDOW_POINTS = 8
+_POLE_GAP = 0.7  # hartree: modes up to so far above the window are local functions, so no response has a pole near it
+_VALENCE_STATES = 8  # electrons that share each filled energy of the window
+_PACKING = 0.7  # the share of the cell in touching spheres
+_SURFACE_POWER = 12  # the surface's potential is a mean with the weight r^12, as a load has no point values
+_MODES_X, _MODES_X_PER_DIGIT = 14.0, 4.0  # non-spherical terms reach modes up to this x at an error of 1e-6
+_CORE_DEPTH = 1.0  # hartree: a core lies at least so far below the surface's potential
+_CORE_SHARE = 2.0  # of the error: setting a core aside saves more than a local function does
+
+
+class Channel(NamedTuple):
+    """Counts of the lowest modes of one l in the spherical potential. `local_modes` includes the `cores`.
+
+    Each of the `offsets` from the reference energy adds the response there as a local function.
+    `polarising_modes` includes the local ones.
+    """
+
+    cores: int
+    local_modes: int
+    offsets: tuple[float, ...]
+    polarising_modes: int
+
+
+def surface_potential(radial: RadialSpace, spherical_load: Reals) -> float:
+    weights = (radial.radii / radial.radius) ** _SURFACE_POWER
+    return float(weights @ spherical_load / (weights @ radial.weights))
+
+
+def reference_energy(radial: RadialSpace, spherical_load: Reals) -> float:
+    return surface_potential(radial, spherical_load) + _energy(_REFERENCE_X, radial)
+
+
+def _energy(x: float, radial: RadialSpace) -> float:
+    return 0.5 * (x / radial.radius) ** 2
+
+
+def choose_channels(operator: RadialOperator, atom: Atom, error: float) -> list[Channel]:
+    radial = operator.radial
+    load = radial.weights * atom.potential(radial.radii)
+    surface, reference = surface_potential(radial, load), reference_energy(radial, load)
+    top = _energy(_FERMI_X, radial) + _ABOVE_FERMI
+    window = np.linspace(-_BELOW_SURFACE, top, _WINDOW_POINTS)
+    highest = surface + _energy(_MODES_X - _MODES_X_PER_DIGIT * math.log10(error / 1e-6), radial)
+    amplitudes = atom.radial_functions(radial.radii[-1:])[0][0] ** 2
+    cores = _cores(atom, amplitudes, radial.radius, surface, _CORE_SHARE * error)
+    channels = []
+    for ell, (levels, modes) in enumerate(operator.spectra(load)):
+        shells = [i for i, level in enumerate(atom.levels) if level.l == ell and i not in cores]
+        energies = np.append(surface + window, [atom.levels[i].eigenvalue for i in shells])
+        weights = np.append(
+            _window_weights(window, ell, radial), [atom.levels[i].occupation * amplitudes[i] for i in shells]
+        )
+        local = int((levels < surface + top + _POLE_GAP).sum())
+        traces = operator.traces[radial.of(ell)] @ modes
+        offsets = _offsets(levels[local:] - reference, traces[local:], energies - reference, weights, error)
+        set_aside = sum(atom.levels[i].l == ell for i in cores)
+        channels.append(Channel(set_aside, local, offsets, max(int((levels < highest).sum()), local + len(offsets))))
+    return channels
+
+
+def _cores(atom: Atom, amplitudes: Reals, radius: float, surface: float, error: float) -> list[int]:
+    """Confining a shell that decays as exp(-κr) costs each electron about κ(R·ψ(R))²."""
+    cores: list[int] = []
+    for number in np.argsort([level.eigenvalue for level in atom.levels]).tolist():
+        level = atom.levels[number]
+        depth, is_next = (
+            surface - level.eigenvalue,
+            level.n - level.l - 1 == sum(atom.levels[i].l == level.l for i in cores),
+        )
+        if depth > _CORE_DEPTH and is_next and level.occupation == 4 * level.l + 2:
+            decay = math.sqrt(2 * depth + level.l * (level.l + 1) / radius**2)
+            cost = level.occupation * decay * radius**2 * amplitudes[number]
+            if cost < error:
+                cores.append(number)
+                error -= cost
+    return cores
+
+
+def _window_weights(window: Reals, ell: int, radial: RadialSpace) -> Reals:
+    """The squared moments of this l that free electrons have on the surface, without the nodes of j_l."""
+    x = radial.radius * np.sqrt(2 * np.maximum(window, _energy(1.0, radial)))
+    squares = np.where(x > ell, 1 / x**2, spherical_bessel(x, ell)[:, ell] ** 2)
+    return 3 * _PACKING / radial.radius**3 * (2 * ell + 1) * squares * np.where(x < _FERMI_X, _VALENCE_STATES, 1)
+
+
+def _offsets(levels: Reals, traces: Reals, energies: Reals, weights: Reals, error: float) -> tuple[float, ...]:
+    """Add the response at the energy that is served worst, until all are served. Energies count from the reference."""
+    responses = traces[:, None] / (levels[:, None] - energies)
+    offsets: list[float] = []
+    while len(offsets) + 1 < len(levels):
+        span = np.linalg.qr(traces[:, None] / (levels[:, None] - [0.0, *offsets]))[0]
+        ritz_levels, turn = np.linalg.eigh(span.T * levels @ span)
+        reached = ((traces @ span @ turn)[:, None] ** 2 / (ritz_levels[:, None] - energies)).sum(axis=0)
+        misses = weights * (traces @ responses - reached)
+        if misses.max() < error or energies[misses.argmax()] in offsets:
+            break
+        offsets.append(float(energies[misses.argmax()]))
+    return tuple(offsets)

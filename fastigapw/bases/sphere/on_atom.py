@@ -1,0 +1,96 @@
+"""The radial splines and the waves' reach, chosen by how well they hold the free atom's orbitals."""
+
+import math
+from collections import Counter
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.atoms.atom import Atom
+from fastigapw.bases.layout import layer_counts
+from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.numerics.harmonics import spherical_bessel
+from fastigapw.numerics.quadrature import GaussRule
+
+_FIRST_BREAK, _INWARD_STEP, _MOST_STEPS = 2.5, 0.75, 30  # Z·r of the first break to try, and the factor to the next
+_INNER_SHARE = 0.3  # of the error, for the element at the nucleus
+_GRADINGS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.74, 0.78, 0.81, 0.84, 0.87, 0.9)
+_FAR, _BEYOND = 8.0, 2.5  # bohr: the orbitals' tails are fitted so far from the sphere, by waves of a longer period
+_FIRST_REACH, _DIGITS_PER_REACH, _REACHES = 8.0, 0.75, (4.0, 18.0)  # k·R: a first guess, the error's slope, and limits
+
+
+class RadialMesh(NamedTuple):
+    first_break: float
+    grading: float
+
+
+def radial_errors(atom: Atom, radial: RadialSpace) -> Reals:
+    """The kinetic energy of what the splines miss of the orbitals, in each element. That is the energy's error."""
+    values, slopes = atom.radial_functions(radial.radii)
+    density = np.zeros(len(radial.radii))
+    for ell in {level.l for level in atom.levels if level.l <= radial.lmax}:
+        shells = [number for number, level in enumerate(atom.levels) if level.l == ell]
+        # The 1 fixes the constant, which has no kinetic energy.
+        barrier = np.sqrt(ell * (ell + 1) / radial.radii**2 + 1)[:, None]
+        scale = np.tile(np.sqrt(radial.weights), 2)[:, None]
+        splines = scale * np.vstack([radial.slopes[:, radial.of(ell)], barrier * radial.values[:, radial.of(ell)]])
+        orbitals = scale * np.vstack([slopes[:, shells], barrier * values[:, shells]])
+        density += _missed(atom, shells, splines, orbitals).reshape(2, -1).sum(axis=0)
+    return density[:-1].reshape(-1, radial.rule.order).sum(axis=1)
+
+
+@lru_cache(maxsize=256)
+def radial_mesh(atom: Atom, radius: float, degree: int, error: float) -> RadialMesh:
+    """The coarsest in a sequence that meets the error, or the finest if none does."""
+    first, step, lmax = _FIRST_BREAK / max(atom.charge, 1.5), 0, max(level.l for level in atom.levels)
+    for _ in range(_MOST_STEPS):
+        (layers,) = layer_counts(np.array([first]), np.array([radius]), _GRADINGS[step])
+        inner, *outer = radial_errors(atom, RadialSpace(radius, degree, layers, _GRADINGS[step], lmax))
+        is_shallow, is_coarse = inner > _INNER_SHARE * error, sum(outer) > (1 - _INNER_SHARE) * error
+        if not (is_shallow or (is_coarse and step + 1 < len(_GRADINGS))):
+            break
+        first *= _INWARD_STEP if is_shallow else 1
+        if is_coarse:
+            # Half of the way that the order of the splines foretells, as the error may be the first break's.
+            wanted = _GRADINGS[step] ** ((error / sum(outer)) ** (1 / (4 * degree)))
+            step = int(np.clip(np.searchsorted(_GRADINGS, wanted), step + 1, len(_GRADINGS) - 1))
+    return RadialMesh(first, _GRADINGS[step])
+
+
+def wave_error(atom: Atom, radius: float, wave_number: float) -> float:
+    """The kinetic energy of what waves up to this number miss of the orbitals outside the sphere."""
+    rule = GaussRule(radius + np.linspace(0, _FAR, math.ceil(wave_number * _FAR / 6) + 1), 7)
+    radii = np.append(rule.points, radius)
+    # What is missed on the surface is continued inwards over about a third of the radius.
+    scales = radii * np.sqrt(np.append(rule.weights, 0)), radii * np.sqrt(np.append(rule.weights, 3 / radius))
+    values, slopes = atom.radial_functions(radii)
+    numbers = np.arange(wave_number, 0, -np.pi / (radius + _FAR + _BEYOND))
+    bessel, error = spherical_bessel(np.outer(radii, numbers), max(level.l for level in atom.levels) + 1), 0.0
+    for ell in {level.l for level in atom.levels}:
+        shells = [number for number, level in enumerate(atom.levels) if level.l == ell]
+        barrier = (scales[1] * np.sqrt(ell * (ell + 1) / radii**2 + 1))[:, None]
+        wave_slopes = ell / radii[:, None] * bessel[..., ell] - numbers * bessel[..., ell + 1]
+        waves = np.vstack([scales[0][:, None] * wave_slopes, barrier * bessel[..., ell]])
+        orbitals = np.vstack([scales[0][:, None] * slopes[:, shells], barrier * values[:, shells]])
+        error += float(_missed(atom, shells, waves, orbitals).sum())
+    return error
+
+
+@lru_cache(maxsize=256)
+def needed_wave_number(spheres: tuple[tuple[Atom, float], ...], error: float) -> float:
+    """At which the waves leave this error, as a mean over these atoms in spheres of these radii."""
+    radius, reach = min(radius for _, radius in spheres), _FIRST_REACH
+    for _ in range(3):
+        errors = [count * wave_error(*sphere, reach / radius) for sphere, count in Counter(spheres).items()]
+        step = math.log10(max(sum(errors) / len(spheres), 1e-20) / error) / _DIGITS_PER_REACH
+        reach = float(np.clip(reach + step, *_REACHES))
+    return reach / radius
+
+
+def _missed(atom: Atom, shells: list[int], functions: Reals, orbitals: Reals) -> Reals:
+    """Half the squares of the least-squares residual, summed over the electrons of these shells."""
+    span = np.linalg.qr(functions)[0]
+    missed: Reals = (orbitals - span @ (span.T @ orbitals)) ** 2 @ [atom.levels[i].occupation / 2 for i in shells]
+    return missed

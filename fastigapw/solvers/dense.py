@@ -1,0 +1,35 @@
+"""A direct eigensolver for small pencils.
+
+M may be singular to rounding, but H - σM is positive for σ below the spectrum. So the lowest λ are found as the
+largest μ = 1/(λ - σ) of M x = μ (H - σM) x, which also spares them the rounding of the huge eigenvalues of H.
+"""
+
+import numpy as np
+
+from fastigapw.errors import InputError
+from fastigapw.hybrid.space import Hamiltonian
+from fastigapw.numerics.lapack import largest_eigenpairs
+from fastigapw.solvers.eigenpairs import Eigenpairs
+
+_DEEPEST = 1e12  # hartree
+
+
+def dense_eigenpairs(hamiltonian: Hamiltonian, count: int) -> Eigenpairs:
+    depth = 1.0
+    while True:
+        shift = hamiltonian.floor - depth
+        shifted, mass = hamiltonian.shifted_pencil(shift)
+        try:
+            inverses, vectors = largest_eigenpairs(mass, shifted, count)
+            break
+        except np.linalg.LinAlgError:
+            depth *= 8
+            if depth > _DEEPEST:
+                raise InputError(
+                    "basis.cutoff: the plane waves are too nearly dependent for a dense solver; lower the cutoff, "
+                    "or set solver.name to lobpcg"
+                ) from None
+    if not inverses[-1] > 0:
+        raise InputError(f"solver.states: the basis has too few independent functions for {count} states")
+    states, exact = np.ascontiguousarray(vectors / np.sqrt(inverses)), np.zeros(count)
+    return Eigenpairs(shift + 1 / inverses, states, exact, exact, True, 1, 0, [])
