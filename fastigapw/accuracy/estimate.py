@@ -18,7 +18,8 @@ from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import ScfSettings, SolverSettings
 
 _SAFETY = 2.0
-_SMOOTH_WAVES = 200  # the energy's basis error hardly depends on k: with so many waves one point shows it, and else two
+MOST_SAMPLED_KPOINTS = 2  # the energy's basis error hardly depends on k
+_SMOOTH_WAVES = 200  # with so many waves, one point shows it
 _ROUNDING = 2e-13  # relative to the largest number reported
 
 
@@ -43,7 +44,7 @@ def _on_few_kpoints(problem: Problem, solution: Solution) -> tuple[Problem, Solu
     # The user's solver settings shape the answer, not the yardstick.
     job = replace(problem.job, solver=SolverSettings(states=solution.eigenvalues.shape[1]), scf=ScfSettings())
     kpoints = solution.kpoints
-    count = 1 if solution.unknowns[0] >= _SMOOTH_WAVES else 2
+    count = 1 if solution.unknowns[0] >= _SMOOTH_WAVES else MOST_SAMPLED_KPOINTS
     if problem.equation.measures_levels or len(kpoints.weights) <= count:
         return replace(problem, job=job, kpoints=kpoints), solution
     heaviest = np.flatnonzero(kpoints.weights >= np.sort(kpoints.weights)[-count] * (1 - 1e-9))

@@ -20,6 +20,10 @@ _KEPT_MATRICES, _WORKING_MATRICES, _WORKING_FACTORS = 3, 5, 3  # of waves by wav
 _PER_GRID_POINT, _PER_MODE, _PER_ENTRY, _PER_VALUE = 70, 400, 44, 40
 _PER_MODE_ON_FINE_GRID = {2: 500, 3: 1500}  # by dimension
 _MIXER_FIELDS = 30
+_PER_LEVEL, _PER_WAVE = (
+    100,
+    32,
+)  # bytes that every k-point holds: its levels, with their errors and filling; its indices
 
 
 def expected_bytes(model: Model, recipe: Recipe, states: int, kpoints: int, threads: int = 1) -> float:
@@ -42,7 +46,8 @@ def expected_bytes(model: Model, recipe: Recipe, states: int, kpoints: int, thre
         kept += item * waves * sum(sizes.surface_moments)
     keeping = min(kpoints, max(KEPT_MATRICES, KEPT_MATRIX_BYTES / (kept + 1)))
     all_states = min(kpoints * of_states, KEPT_STATE_BYTES + keeping * of_states)
-    return float(_shared_bytes(model, sizes) + keeping * kept + all_states + min(threads, kpoints) * working)
+    of_kpoints = keeping * kept + all_states + kpoints * (_PER_LEVEL * states + _PER_WAVE * waves)
+    return float(_shared_bytes(model, sizes) + of_kpoints + min(threads, kpoints) * working)
 
 
 def _shared_bytes(model: Model, sizes: Sizes) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastigapw.accuracy.choice import choose_basis, is_fixed
+from fastigapw.accuracy.estimate import MOST_SAMPLED_KPOINTS
 from fastigapw.accuracy.footprint import expected_bytes
 from fastigapw.accuracy.sampling import first_grid
 from fastigapw.bases.kind import kind_of
@@ -15,6 +16,7 @@ from fastigapw.errors import InputError
 from fastigapw.model.kpoints import KPoints, choose_kpoints
 from fastigapw.model.symmetry import find_symmetry
 from fastigapw.runtime.memory import available_bytes
+from fastigapw.scf.equations import equation_of
 from fastigapw.scf.spectrum import first_state_count
 from fastigapw.settings import BasisSettings, Job
 
@@ -38,10 +40,13 @@ class Plan:
 
 def needed_bytes(job: Job, recipe: Recipe, kpoints: int, threads: int) -> float:
     """The peak of a solve, and of the estimate if there is one."""
-    bases = {recipe}
+    bases = {}
     if job.basis.estimate or not is_fixed(job.model, job.basis):
-        bases |= {recipe.richer_waves(job.model.cell), recipe.richer_waves(job.model.cell).richer_patches()}
-    sizes = sorted(expected_bytes(job.model, basis, first_state_count(job), kpoints, threads) for basis in bases)
+        richer = recipe.richer_waves(job.model.cell)
+        repeated = kpoints if equation_of(job.model).measures_levels else min(kpoints, MOST_SAMPLED_KPOINTS)
+        bases = dict.fromkeys((richer, richer.richer_patches()), repeated)
+    bases[recipe], states = kpoints, first_state_count(job)
+    sizes = sorted(expected_bytes(job.model, basis, states, count, threads) for basis, count in bases.items())
     return sizes[-1] + _EARLIER_SHARE * sum(sizes[:-1])
 
 

@@ -26,6 +26,7 @@ _VACUUM = 9.0  # bohr between the atoms' contact spheres, across which no band d
 _GROWTH = 1.2  # of the grid's steps, from one to the next
 # Earlier grids that must agree with the last. A metal's error oscillates; with a gap it falls steadily.
 _METAL_GRIDS, _INSULATOR_GRIDS = 3, 2
+_METAL_SAFETY = 1.5  # successive grids may share a special point, and with it a part of their error
 _INSULATOR_GAP = 20.0  # in k_B·T
 
 
@@ -57,11 +58,12 @@ def coarser_grids(job: Job, kpoints: KPoints, spacing: float = _SHIFTED_SPACING)
 
 
 def sampling_error(energies: Sequence[float], is_metal: bool) -> float:
-    """Of the last of a sequence of grids: its distance from the furthest of those just before."""
+    """Of the last of a sequence of grids: from its distance to the furthest of those just before."""
     earlier = _METAL_GRIDS if is_metal else _INSULATOR_GRIDS
     if len(energies) <= earlier:
         return math.inf
-    return max(abs(energy - energies[-1]) for energy in energies[-1 - earlier : -1])
+    distance = max(abs(energy - energies[-1]) for energy in energies[-1 - earlier : -1])
+    return distance * (_METAL_SAFETY if is_metal else 1)
 
 
 def denser_grids(model: Model) -> Iterator[tuple[int, ...]]:

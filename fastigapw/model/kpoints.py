@@ -93,8 +93,8 @@ def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | No
 
 def grid_of_spacing(cell: Cell, spacing: float) -> tuple[int, ...]:
     """The least on which no step is longer than `spacing`, in 1/bohr."""
-    steps = np.linalg.norm(cell.reciprocal, axis=1) / spacing
-    return tuple(max(1, math.ceil(min(own, 1e18) - 1e-9)) for own in steps.tolist())
+    lengths = np.linalg.norm(cell.reciprocal, axis=1).tolist()
+    return tuple(max(1, math.ceil(min(own / spacing, 1e18) - 1e-9)) for own in lengths)
 
 
 def _first_of_orbit(actions: Reals, steps: Indices, shift: Reals, size: Indices) -> Indices:

@@ -26,7 +26,7 @@ Observer = Callable[[Solution], None]
 _log = logging.getLogger("fastigapw")
 # Errors allowed to the eigenvalues.
 _LOOSE = 1e-4  # of empty states, until they are reported
-_COLD_GOAL = 1e-5  # in a first step from free atoms
+_COLD_GOAL = 3e-6  # in a first step from free atoms
 _WARM_SHARE, _NEW_GRID_SHARE = 1e-2, 0.1  # of the precision: in a first step from a solution, and on a denser k-grid
 _CLOSE_CHANGE = 100.0  # the residual to expect of a start that is close, in precisions
 _DENSITY_SHARE = 0.04  # of the density's residual, that the states' own errors may make

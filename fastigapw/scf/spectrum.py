@@ -96,7 +96,7 @@ class Spectrum:
         return filling_of(self.occupations, self.values)
 
     def is_looser_than(self, goal: float) -> bool:
-        """Whether an empty state may miss this goal. Only the natural preconditioner's errors can show that none does."""
+        """Whether an empty state may miss this goal. Only the natural preconditioner shows that none does."""
         settings = self.problem.job.solver
         is_known = settings.preconditioner == "schur" and settings.tolerance is None
         return bool(((self.filling < 1) & ((self.errors > goal) | (not is_known))).any())

@@ -17,13 +17,14 @@ from fastigapw.numerics.harmonics import spherical_bessel
 
 # Energies count from the potential at the surface, where a wave has k·R = x at the energy x²/2R².
 _REFERENCE_X, _FERMI_X = 2.5, 3.0  # where the waves are continued, and the highest Fermi level of dense metals
-_ABOVE_FERMI, _BELOW_SURFACE = 0.4, 0.2  # hartree: the window of the bands reaches 11 eV above the Fermi level
-_WINDOW_POINTS = 8
+_ABOVE_FERMI = 0.4  # hartree: the window of the bands reaches 11 eV above the Fermi level
+_BELOW_SURFACE = 0.6  # hartree, and down to the tails of the neighbours' semicore states
+_WINDOW_POINTS = 10
 _POLE_GAP = 0.7  # hartree: modes up to so far above the window are local functions, so no response has a pole near it
 _VALENCE_STATES = 8  # electrons that share each filled energy of the window
 _PACKING = 0.7  # the share of the cell in touching spheres
 _SURFACE_POWER = 12  # the surface's potential is a mean with the weight r^12, as a load has no point values
-_MODES_X, _MODES_X_PER_DIGIT = 14.0, 4.0  # non-spherical terms reach modes up to this x at an error of 1e-6
+_MODES_X, _MODES_X_PER_DIGIT = 15.0, 6.0  # non-spherical terms reach modes up to this x at an error of 1e-6
 _CORE_DEPTH = 1.0  # hartree: a core lies at least so far below the surface's potential
 _CORE_SHARE = 2.0  # of the error: setting a core aside saves more than a local function does
 

@@ -50,9 +50,11 @@ _INNER_BREAK, _INNER_ERROR, _INNER_POWER = 2.0, 2e-6, 0.15  # Z·r of the first 
 # The angular error at the lowest lmax, for charges from the one below on. Each further l divides it.
 _ANGULAR_ERROR, _ANGULAR_CHARGE, _ANGULAR_D_SHELL, _GAIN_PER_L = 2e-3, 5.0, 5.0, 4.5
 _LOWEST_LMAX, _HIGHEST_LMAX = 3, 16
+_INTRUSION_POWER = 14  # a neighbour's harmonics fall as (R/d)^l, and their error as the square of that, here at l = 7
 
 # Where free atoms are a guide, errors are measured on them. These are shares of the patches' aim.
 _ATOM_SHARE, _CONDENSATION_SHARE = 0.25, 0.1
+_USUAL_AIM, _CONDENSATION_POWER = 2e-5, 0.5  # below this aim, what condensation leaves falls more slowly than its key
 _DEGREE_CHARGE = 6.0  # once spheres are condensed only layers cost, so each doubling of this charge gets a degree more
 _ATOM_WAVE_SHARE = 0.5  # of the waves' aim: in a crystal they miss up to twice as much as on its atoms
 _FREE_WAVES = 50  # for each atom: about as many as its local functions, so fewer would save little
@@ -88,7 +90,7 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
     gradings = given.grading or gradings
     if given.layers:
         check_thinnest_element("layers", np.power(gradings, given.layers).min())
-    condensation = has_guide * _CONDENSATION_SHARE * aim.of_part("condensation", model.charges)
+    condensation = has_guide * _condensation(aim.of_part("condensation", model.charges))
     return SphereRecipe(
         precision=aim.precision,
         cutoff=given.cutoff or guide.cutoff(radii, distances),
@@ -96,9 +98,14 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
         half_width=tuple(radii.tolist()),
         layers=given.layers or layer_counts(first_breaks, radii, np.array(gradings)),
         grading=gradings,
-        lmax=given.lmax or tuple(_lmax(model, error) for error in aim.of_part("angular", model.charges)),
+        lmax=given.lmax or _lmax(model, radii, distances, aim.of_part("angular", model.charges)),
         condensation=given.condensation or tuple(map(rounded, condensation)),
     )
+
+
+def _condensation(errors: Reals) -> Reals:
+    tightness = np.minimum(errors / _USUAL_AIM, 1)
+    return _CONDENSATION_SHARE * errors * tightness**_CONDENSATION_POWER
 
 
 def _has_neutral_atoms(model: Model) -> bool:
@@ -186,8 +193,14 @@ class _AtomGuide(_ModelGuide):
         return np.array([mesh.first_break for mesh in meshes]), tuple(max(mesh.grading, common) for mesh in meshes)
 
 
-def _lmax(model: Model, error: float) -> int:
+def _lmax(model: Model, radii: Reals, distances: Reals, errors: Reals) -> tuple[int, ...]:
     lightness = min(1, max(model.charges.max(), _LIGHTEST) / _ANGULAR_CHARGE) ** 2
-    known = _ANGULAR_ERROR * lightness * (_ANGULAR_D_SHELL if _has_d_shell(model) else 1)
-    further = math.ceil(math.log(known / error) / math.log(_GAIN_PER_L))
-    return int(np.clip(_LOWEST_LMAX + further, _LOWEST_LMAX, _HIGHEST_LMAX))
+    # All spheres get the same unless one must be refined, which keeps their tables shared.
+    intrusion = float((2 * radii / distances.min(axis=1)).max() / _FILL) ** _INTRUSION_POWER
+    known = (
+        _ANGULAR_ERROR
+        * lightness
+        * max(_ANGULAR_D_SHELL if _has_d_shell(model) else 1, min(intrusion, _ANGULAR_D_SHELL))
+    )
+    further = np.ceil(np.log(known / errors) / math.log(_GAIN_PER_L))
+    return tuple(int(own) for own in np.clip(_LOWEST_LMAX + further, _LOWEST_LMAX, _HIGHEST_LMAX))
