@@ -4,6 +4,9 @@ M may be singular to rounding, but H - σM is positive for σ below the spectrum
 largest μ = 1/(λ - σ) of M x = μ (H - σM) x, which also spares them the rounding of the huge eigenvalues of H.
 """
 
+import contextlib
+import threading
+
 import numpy as np
 
 from fastigapw.errors import InputError
@@ -12,13 +15,17 @@ from fastigapw.numerics.lapack import largest_eigenpairs
 from fastigapw.solvers.eigenpairs import Eigenpairs
 
 _DEEPEST = 1e12  # hartree
+# A small pencil is built in many short NumPy calls. Threads that made them at once would spend their time handing over the
+# interpreter's lock, so they take turns, while the others are in LAPACK.
+_SMALL_ORDER, _TURN = 300, threading.Lock()
 
 
 def dense_eigenpairs(hamiltonian: Hamiltonian, count: int) -> Eigenpairs:
     depth = 1.0
     while True:
         shift = hamiltonian.floor - depth
-        shifted, mass = hamiltonian.shifted_pencil(shift)
+        with _TURN if hamiltonian.space.size <= _SMALL_ORDER else contextlib.nullcontext():
+            shifted, mass = hamiltonian.shifted_pencil(shift)
         try:
             inverses, vectors = largest_eigenpairs(mass, shifted, count)
             break
