@@ -18,6 +18,7 @@ from fastigapw.io.reading import read_job
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
 from fastigapw.model.model import Model
+from fastigapw.model.nuclei import CorePhysics
 from fastigapw.properties.bands import default_band_count, levels_at
 from fastigapw.result import Result, run_of
 from fastigapw.settings import BasisSettings
@@ -25,6 +26,7 @@ from fastigapw.settings import BasisSettings
 __all__ = ["IGAPW"]
 
 _SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
+_MODEL_WORDS = ("xc", "relativity", "nucleus")
 _PLACES = ("label", "directory")
 _ASE_KEYWORDS = (*_PLACES, "restart", "ignore_bad_restart_file")
 
@@ -32,7 +34,9 @@ _ASE_KEYWORDS = (*_PLACES, "restart", "ignore_bad_restart_file")
 class IGAPW(Calculator):
     """All-electron Kohn-Sham energies.
 
-    xc: "pbe", "lda" or "lda-vwn".
+    xc: "pbe", "pbesol", "revpbe", "lda", "lda-pz" or "lda-vwn".
+    relativity: "none" or "zora".
+    nucleus: "point" or "gaussian", which is the default with "zora".
     kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, {"tolerance": eV per atom}, a list of points, or a
         BandPath (at fixed density).
     smearing: k_B·T of the Fermi-Dirac occupations, in eV.
@@ -46,6 +50,8 @@ class IGAPW(Calculator):
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]  # type: ignore[misc]
     default_parameters: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         "xc": Model.xc,
+        "relativity": CorePhysics.relativity,
+        "nucleus": None,
         "kpts": (1, 1, 1),
         "smearing": Model.smearing * Hartree,
         "tolerance": BasisSettings.tolerance * Hartree,
@@ -75,7 +81,7 @@ class IGAPW(Calculator):
                 guess = nearest(key, self.default_parameters)
                 offer = f"did you mean {guess}?" if guess else f"IGAPW takes {', '.join(self.default_parameters)}"
                 raise refusal(key, f"unknown keyword; {offer}")
-            if key in ("xc", "smearing", "tolerance") and value is not None:
+            if key in (*_MODEL_WORDS, "smearing", "tolerance") and value is not None:
                 KEYS["basis" if key == "tolerance" else "model"][key].read(value, key)
         if "label" in places:
             directory, self.label = self.directory, places["label"]
@@ -155,7 +161,8 @@ class IGAPW(Calculator):
         given = self.parameters
         source = {
             **structure_tables(atoms),
-            "model": {"kind": "kohn-sham", "xc": given["xc"], "smearing": given["smearing"] / Hartree},
+            "model": {"kind": "kohn-sham", "smearing": given["smearing"] / Hartree}
+            | {key: given[key] for key in _MODEL_WORDS},
             "kpoints": {} if self._leaves_kpoints_open() else _kpoint_table(given["kpts"], atoms),
             "basis": {"tolerance": given["tolerance"] / Hartree},
         }

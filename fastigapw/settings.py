@@ -6,7 +6,7 @@ from typing import Any
 from fastigapw.model.kpoints import KPointSettings
 from fastigapw.model.model import Model
 
-PER_PATCH = ("elements", "half_width", "layers", "grading", "lmax", "condensation")
+PER_PATCH = ("elements", "half_width", "layers", "grading", "lmax", "condensation", "nuclear_layers")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class BasisSettings:
     centres: tuple[tuple[float, ...], ...] | None = None  # one for each atom, then empty boxes
     lmax: tuple[int, ...] | None = None  # the highest angular momentum in a sphere
     condensation: tuple[float, ...] | None = None  # the error allowed to it; 0 keeps every unknown
+    nuclear_layers: tuple[int, ...] | None = None  # steep layers inside a sphere's first break
     precision: float | None = None  # the error allowed to integrals and solvers
     extension: str = "erf"  # or "blend", "masked": how V_out is integrated round boxes
     fft_grid: int | None = None  # points along a cell edge for "blend" and "masked"
@@ -57,7 +58,10 @@ class ScfSettings:
 
 @dataclass(frozen=True)
 class Job:
-    """Everything that one run needs. `source` is the input as plain data that names no other file."""
+    """Everything that one run needs. `source` is the input as plain data that names no other file.
+
+    `is_for_energy` is no input key. It says that nothing but the energy will be read, so the levels need not settle.
+    """
 
     model: Model
     kpoints: KPointSettings
@@ -65,3 +69,4 @@ class Job:
     solver: SolverSettings = SolverSettings()
     scf: ScfSettings = ScfSettings()
     source: dict[str, Any] = field(default_factory=dict)
+    is_for_energy: bool = False

@@ -8,7 +8,7 @@ import numpy as np
 from ase.units import Hartree
 from reference_cases import run
 
-from perf.studies import crystal, tabulate
+from perf.studies import crystal, study_parser, tabulate
 
 WINDOW, BAND_LIMIT = 10 / Hartree, 1e-3 / Hartree
 COMPRESSED = 0.7
@@ -66,4 +66,4 @@ def measure(source):
 
 
 if __name__ == "__main__":
-    sys.exit(tabulate("condensation", __doc__, CRYSTALS, measure))
+    sys.exit(tabulate("condensation", study_parser(__doc__).parse_args(), CRYSTALS, measure))

@@ -6,7 +6,7 @@ from functools import partial
 from reference_cases import run
 
 from perf.common import best_times
-from perf.studies import crystal, tabulate
+from perf.studies import crystal, study_parser, tabulate
 
 CRYSTALS = {
     name: crystal(name, *own, kpoints={"grid": 4})
@@ -37,4 +37,4 @@ def measure(source):
 
 
 if __name__ == "__main__":
-    sys.exit(tabulate("eigensolvers", __doc__, CRYSTALS, measure))
+    sys.exit(tabulate("eigensolvers", study_parser(__doc__).parse_args(), CRYSTALS, measure))

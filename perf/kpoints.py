@@ -4,7 +4,7 @@ import sys
 
 from reference_cases import run
 
-from perf.studies import crystal, tabulate
+from perf.studies import crystal, study_parser, tabulate
 
 TOLERANCE = 1e-4
 BASIS = {"tolerance": 3e-3}  # the sampling error hardly depends on it
@@ -50,4 +50,4 @@ def measure(source):
 
 
 if __name__ == "__main__":
-    sys.exit(tabulate("kpoints", __doc__, CRYSTALS, measure))
+    sys.exit(tabulate("kpoints", study_parser(__doc__).parse_args(), CRYSTALS, measure))

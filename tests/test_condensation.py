@@ -96,6 +96,12 @@ def test_the_real_pencil_of_a_crystal_with_inversion_gives_the_complex_one_s_sta
     assert np.abs(centred.states(points, 1)[:, 2]) == pytest.approx(np.abs(plain.states(points, 1)[:, 2]), abs=1e-5)
 
 
+def test_states_come_back_from_the_whole_basis_without_the_cores_at_any_bloch_phase():
+    atoms = [("Mg", (0, 0, 0)), ("O", (0.5, 0.5, 0.5))]
+    for found in run_of(run(crystal(5 * np.eye(3), atoms, 4, basis={"tolerance": 1e-2}))).solution.found.values():
+        assert np.abs(found.space.adopt(*found.whole())) == pytest.approx(np.abs(found.states), abs=1e-7)
+
+
 def test_the_estimate_names_the_species_and_the_part_at_fault():
     good = {"cutoff": 3.5, "degree": 7, "half_width": 1.9, "layers": 12, "grading": 0.7, "lmax": 7, "estimate": True}
     source = crystal(7.96 * FCC, [("Mg", (0, 0, 0)), ("O", (0.5, 0.5, 0.5))], model={"xc": "lda"})

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fastigapw.bases.kind import kind_of
 from fastigapw.bases.recipe import Aim, Demand, Recipe
+from fastigapw.errors import InputError
 from fastigapw.model.model import Model
 from fastigapw.scf.equations import equation_of
 from fastigapw.settings import BasisSettings
@@ -20,4 +21,11 @@ def solver_precision(model: Model, given: BasisSettings, aim: Aim) -> float:
 
 def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> Recipe:
     aim = replace(aim, precision=solver_precision(model, given, aim))
-    return kind_of(model, given).choose(model, given, Demand(aim, states, equation_of(model).measures_levels))
+    kind, physics = kind_of(model, given), model.physics
+    if physics.is_sharp and not kind.has_core_physics:
+        key = "relativity" if physics.is_relativistic else "nucleus"
+        raise InputError(
+            f"model.{key}: {getattr(physics, key)} needs spheres round nuclei in 3D, and boxes, pw and iga "
+            "do not have it; remove the basis keys that select those"
+        )
+    return kind.choose(model, given, Demand(aim, states, equation_of(model).measures_levels))

@@ -12,26 +12,32 @@ import numpy as np
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.model.cell import Cell
+from fastigapw.model.kpoints import KPoints
 from fastigapw.scf.equations import Equation
-from fastigapw.scf.loop import solve, solve_at_fixed_density
+from fastigapw.scf.loop import Loop, solve, solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import ScfSettings, SolverSettings
 
 _SAFETY = 2.0
-MOST_SAMPLED_KPOINTS = 2  # the energy's basis error hardly depends on k
+MOST_SAMPLED_KPOINTS = 3  # the energy's basis error hardly depends on k
 _SMOOTH_WAVES = 200  # with so many waves, one point shows it
+_TAIL_SHARE = 0.2  # by so much a crystal's kinetic energy just outside a small sphere may differ from its atoms'
 _ROUNDING = 2e-13  # relative to the largest number reported
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`total` also holds what the solvers and rounding leave. `failure` says why it cannot be trusted, or is None."""
+    """`total` also holds what the solvers and rounding leave. `failure` says why it cannot be trusted, or is None.
+
+    `gain` is by how much the richer spaces lower the last of the numbers measured, with its sign.
+    """
 
     total: float
     plane_waves: float
     patches: float
     failure: str | None = None
     by_species: dict[str, dict[str, float]] | None = None
+    gain: float = 0.0
 
 
 def _unsolved(equation: Equation, solution: Solution) -> Reals:
@@ -39,21 +45,23 @@ def _unsolved(equation: Equation, solution: Solution) -> Reals:
     return equation.measured(solution.eigenvalue_errors, solution.band_error)
 
 
-def _on_few_kpoints(problem: Problem, solution: Solution) -> tuple[Problem, Solution]:
-    """What the richer solves repeat: all k-points if levels are measured, and otherwise the most general ones."""
+def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, among: KPoints) -> tuple[Problem, Solution]:
+    """What the richer solves repeat: all k-points if levels are measured, and otherwise the most general of these.
+
+    At a special point the waves come in large shells, so its error jumps with the cutoff and stands for no other.
+    """
     # The user's solver settings shape the answer, not the yardstick.
     job = replace(problem.job, solver=SolverSettings(states=solution.eigenvalues.shape[1]), scf=ScfSettings())
-    kpoints = solution.kpoints
     count = 1 if solution.unknowns[0] >= _SMOOTH_WAVES else MOST_SAMPLED_KPOINTS
-    if problem.equation.measures_levels or len(kpoints.weights) <= count:
-        return replace(problem, job=job, kpoints=kpoints), solution
-    heaviest = np.flatnonzero(kpoints.weights >= np.sort(kpoints.weights)[-count] * (1 - 1e-9))
+    if loop is None or problem.equation.measures_levels or len(among.weights) <= count:
+        return replace(problem, job=job), solution
+    heaviest = np.flatnonzero(among.weights >= np.sort(among.weights)[-count] * (1 - 1e-9))
     # Spread from the inside of the zone to its edge.
-    heaviest = heaviest[
-        np.argsort(np.round(_distances_from_gamma(job.model.cell, kpoints.cartesian[heaviest]), 4), kind="stable")
-    ]
-    numbers = heaviest[((np.arange(count) + 0.5) * len(heaviest) / count).astype(int)]
-    return replace(problem, job=job, kpoints=kpoints.sample(numbers)), solution.on_sample(numbers)
+    distances = np.round(_distances_from_gamma(job.model.cell, among.cartesian[heaviest]) * job.model.cell.length, 3)
+    heaviest = heaviest[np.argsort(distances, kind="stable")]
+    sample = loop.on_sample(among.sample(heaviest[((np.arange(count) + 0.5) * len(heaviest) / count).astype(int)]))
+    job = replace(job, solver=SolverSettings(states=sample.eigenvalues.shape[1]))
+    return replace(problem, job=job, kpoints=sample.kpoints), sample
 
 
 def _distances_from_gamma(cell: Cell, kpoints: Reals) -> Reals:
@@ -66,7 +74,7 @@ def _exact_value(equation: Equation, solution: Solution) -> Reals:
 
 def errors_by_species(problem: Problem, solution: Solution) -> dict[tuple[str, float], float]:
     """Each part of the patches' error, for the nuclei of each charge, from a solve in which only that is enriched."""
-    (problem, solution), errors = _on_few_kpoints(problem, solution), {}
+    errors = {}
     charges, own = problem.job.model.charges, _exact_value(problem.equation, solution)
     for part, charge in itertools.product(solution.recipe.parts, dict.fromkeys(charges.tolist())):
         richer = _resolve(
@@ -78,22 +86,23 @@ def errors_by_species(problem: Problem, solution: Solution) -> dict[tuple[str, f
 
 def estimate_error(problem: Problem, solution: Solution) -> Estimate:
     """It leaves out what the SCF loop left, if the numbers measured are stationary."""
-    job, (problem, solution) = problem.job, _on_few_kpoints(problem, solution)
-    equation = problem.equation
+    job, equation = problem.job, problem.equation
     with_waves = _resolve(problem, solution, solution.recipe.richer_waves(job.model.cell))
     # Levels are measured in the richest space. For the energy the two parts add, so the patches need no more waves.
     before = with_waves if equation.measures_levels else solution
     richest = _resolve(problem, before, before.recipe.richer_patches())
     own = _exact_value(equation, solution)
-    waves = _SAFETY * np.abs(_exact_value(equation, with_waves) - own)
-    patches = _SAFETY * np.abs(_exact_value(equation, richest) - _exact_value(equation, before))
+    gains = own - _exact_value(equation, with_waves), _exact_value(equation, before) - _exact_value(equation, richest)
+    waves, patches = _SAFETY * np.abs(gains)
     solvers = _SAFETY * _unsolved(equation, solution) + _unsolved(equation, richest) + richest.scf_error
-    failure = with_waves.failure or richest.failure
+    tail = equation.measured(0 * solution.eigenvalues, _TAIL_SHARE * abs(solution.discretisation.kinetic_tail))
+    failure = solution.failure or with_waves.failure or richest.failure
     estimate = Estimate(
-        float((waves + patches + solvers).max()) + _ROUNDING * max(1.0, float(np.abs(own).max())),
+        float((waves + patches + solvers + tail).max()) + _ROUNDING * max(1.0, float(np.abs(own).max())),
         float(waves.max()),
         float(patches.max()),
         failure and f"the error could not be estimated: in a richer basis, {failure}",
+        gain=float(gains[0][-1] + gains[1][-1]),
     )
     return problem.team.agree(estimate)
 

@@ -3,12 +3,13 @@
 import logging
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from fastigapw.accuracy.choice import choose_basis, is_fixed
-from fastigapw.accuracy.estimate import Estimate, errors_by_species, estimate_error
+from fastigapw.accuracy.estimate import Estimate, errors_by_species, estimate_error, on_few_kpoints
 from fastigapw.accuracy.planning import Plan, finest_tolerance, fits, kpoints_of, needed_bytes
-from fastigapw.accuracy.sampling import choose_grid, coarser_grids
+from fastigapw.accuracy.sampling import choose_grid, coarser_grids, typical_grid
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.model.elements import symbol_of
 from fastigapw.model.kpoints import KPoints
@@ -43,7 +44,8 @@ def solve_to_tolerance(problem: Problem, plan: Plan, earlier: Solution | None, o
     if earlier is None or None in problem.kpoints.numbers_in(earlier.kpoints):
         grids = [*coarser_grids(job, problem.kpoints), *grids]
     is_final = len(grids) == 1 and job.kpoints.tolerance is None
-    outcome, loop = _settle_basis(replace(problem, kpoints=grids[0]), plan, earlier, observer, is_final)
+    typical = problem.kpoints if job.kpoints.tolerance is None else _on_grid(job, typical_grid(job.model))
+    outcome, loop = _settle_basis(replace(problem, kpoints=grids[0]), plan, earlier, observer, is_final, typical)
     if loop is not None and not is_final and not outcome.solution.failure:
         outcome = _finish(outcome, loop, grids[1:])
     if outcome.estimate is None or not problem.equation.is_stationary:
@@ -56,13 +58,15 @@ def solve_to_tolerance(problem: Problem, plan: Plan, earlier: Solution | None, o
     return outcome
 
 
+def _on_grid(job: Job, grid: tuple[int, ...]) -> KPoints:
+    return kpoints_of(replace(job, kpoints=replace(job.kpoints, grid=grid)))
+
+
 def _finish(outcome: Outcome, loop: Loop, grids: list[KPoints]) -> Outcome:
     job, solution, steps = loop.problem.job, outcome.solution, len(loop.history)
     error, failure = None, None
     if job.kpoints.tolerance is not None:
-        error, obstacle = choose_grid(
-            loop, solution, lambda grid: kpoints_of(replace(job, kpoints=replace(job.kpoints, grid=grid)))
-        )
+        error, obstacle = choose_grid(loop, solution, partial(_on_grid, job))
         failure = (
             obstacle
             and f"the k-point estimate {error:.1e} misses kpoints.tolerance = {job.kpoints.tolerance:g}: {obstacle}"
@@ -83,9 +87,9 @@ def _finish(outcome: Outcome, loop: Loop, grids: list[KPoints]) -> Outcome:
 
 
 def _settle_basis(
-    problem: Problem, plan: Plan, earlier: Solution | None, observer: Observer | None, is_final: bool
+    problem: Problem, plan: Plan, earlier: Solution | None, observer: Observer | None, is_final: bool, typical: KPoints
 ) -> tuple[Outcome, Loop | None]:
-    """The best outcome, with the loop that reached it if the equation has one."""
+    """The best outcome, with the loop that reached it if the equation has one. Errors are those on `typical`."""
     job = problem.job
     fixed, tolerance = is_fixed(job.model, job.basis), job.basis.tolerance
     recipe, aim = plan.recipe, plan.aim
@@ -106,13 +110,16 @@ def _settle_basis(
         if solution.failure or (fixed and not job.basis.estimate):
             return Outcome(solution, None, history, steps, solution.failure), loop
         with problem.stopwatch.stage("estimate"):
-            estimate = estimate_error(problem, solution)
+            sample = on_few_kpoints(problem, solution, loop, typical)
+            estimate = estimate_error(*sample)
             # What the SCF loop will leave, on these k-points or the last ones.
             left = (solution.scf_error if is_final else recipe.precision) * problem.equation.is_stationary
             is_enough = fixed or estimate.total + left <= tolerance
             parts = {}
-            if job.basis.estimate or (not is_enough and estimate.patches > _BUDGET * tolerance / 2):
-                parts = errors_by_species(problem, solution)
+            if (job.basis.estimate and not job.is_for_energy) or (
+                not is_enough and estimate.patches > _BUDGET * tolerance / 2
+            ):
+                parts = errors_by_species(*sample)
         estimate = replace(estimate, by_species=_by_symbol(parts))
         _log.info(
             "Error estimate %.1e: plane waves %.1e, patches %.1e",
@@ -170,6 +177,7 @@ def _obstacle(job: Job) -> str:
         "grading",
         "lmax",
         "condensation",
+        "nuclear_layers",
         "precision",
         "fft_grid",
     )

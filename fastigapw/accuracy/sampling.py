@@ -40,6 +40,11 @@ def first_grid(model: Model) -> tuple[int, ...]:
     return grid_at(model, _COARSE_SPACING)
 
 
+def typical_grid(model: Model) -> tuple[int, ...]:
+    """One that has general points, to stand for a grid that is yet to be chosen."""
+    return grid_at(model, _COARSE_SPACING / _COARSENING)
+
+
 def coarser_grids(job: Job, kpoints: KPoints, spacing: float = _SHIFTED_SPACING) -> list[KPoints]:
     """Those worth passing through on the way to `kpoints`, the coarsest first.
 

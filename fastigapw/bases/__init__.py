@@ -5,5 +5,5 @@ BASELINES = ("pw", "iga")
 # Each with the input keys that only it has, and that select it.
 PATCHES = {
     "box": ("elements", "knots", "penalty", "centres", "extension", "fft_grid", "chebyshev"),
-    "sphere": ("lmax", "condensation"),
+    "sphere": ("lmax", "condensation", "nuclear_layers"),
 }

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -34,8 +34,22 @@ class PoissonSolver(Protocol):
         """The field V with -ΔV = 4π(ρ - mean ρ) and zero mean."""
 
 
+class Shell(NamedTuple):
+    """The free atom's shell of this `number`, in a patch: its `orbitals` as columns, and one electron's `density`."""
+
+    patch: int
+    number: int
+    orbitals: Reals
+    density: Reals
+
+
 class Discretisation(DGForm, ABC):
-    """The form on the basis of a recipe, with all else that depends on its kind."""
+    """The form on the basis of a recipe, with all else that depends on its kind.
+
+    `kinetic_tail` is the part of the kinetic energy that is taken from free atoms, as the basis leaves it out.
+    """
+
+    kinetic_tail = 0.0
 
     def __init__(self, recipe: Recipe, maker: Discretiser, basis: Basis, operators: Sequence[PatchOperator]) -> None:
         super().__init__(basis, operators)
@@ -71,6 +85,10 @@ class Discretisation(DGForm, ABC):
     @cached_property
     def ion_energy(self) -> float:
         return ion_ion_energy(self.basis.model.cell, self.basis.model.charges, self.basis.model.positions)
+
+    def narrow_shells(self) -> list[Shell]:
+        """The d and f shells that may lie at the Fermi level, if the kind can tell."""
+        return []
 
     def field_rotations(self, rotations: Reals) -> Reals:
         """For a kind that keeps symmetry: how each rotation turns a patch's field, by its leading block."""
@@ -111,6 +129,7 @@ class Kind:
     """`choose` keeps every key that was given. `is_fixed` says that they leave it nothing, so no tolerance applies.
 
     `keeps_symmetry` says that the basis has every rotation of the crystal. `is_exponential` is how the error falls.
+    `has_core_physics` says that it can do relativity and finite nuclei.
     """
 
     choose: Callable[[Model, BasisSettings, Demand], Recipe]
@@ -118,6 +137,7 @@ class Kind:
     is_fixed: Callable[[BasisSettings], bool]
     keeps_symmetry: Callable[[Model, BasisSettings], bool] = lambda model, given: False
     is_exponential: bool = True
+    has_core_physics: bool = False
 
 
 def kind_of(model: Model, given: BasisSettings) -> Kind:

@@ -81,13 +81,17 @@ def declare(commands: Commands) -> None:
         parser.set_defaults(handler=_compute, command=name, plot=None)
 
 
-def _result(arguments: argparse.Namespace) -> Result:
+def _is_checkpoint(arguments: argparse.Namespace) -> bool:
     from fastigapw.io.restore import SIGNATURE
 
     is_checkpoint = Path(arguments.input).suffix.lower() in (".h5", ".hdf5")
     with contextlib.suppress(OSError, ValueError), open(arguments.input, "rb") as file:
         is_checkpoint = is_checkpoint or file.read(len(SIGNATURE)) == SIGNATURE
-    if not is_checkpoint:
+    return is_checkpoint
+
+
+def _result(arguments: argparse.Namespace) -> Result:
+    if not _is_checkpoint(arguments):
         return fastigapw.run(arguments.input, overrides=arguments.overrides, threads=arguments.threads)
     if arguments.overrides:
         raise InputError("--set: a checkpoint cannot be changed; give it to `fastigapw run --restart` instead")
@@ -112,7 +116,10 @@ def _compute(arguments: argparse.Namespace) -> int:
     if arguments.command in _THREADED:
         keywords["threads"] = arguments.threads
     with contextlib.redirect_stdout(sys.stderr):
-        result = _result(arguments)
+        if arguments.command == "eos" and not _is_checkpoint(arguments):  # it chooses a basis that suits all volumes
+            result, keywords["overrides"] = arguments.input, arguments.overrides
+        else:
+            result = _result(arguments)
         if arguments.command == "cube":
             function(result, arguments.data, **keywords)
             return DONE
@@ -126,5 +133,5 @@ def _compute(arguments: argparse.Namespace) -> int:
     if arguments.plot is not None:
         found.plot(arguments.plot, Path(arguments.input).stem)
     if not table.get("converged", True):
-        raise ConvergenceError("the energy has no minimum in this range; start nearer to it or raise --spread", result)
+        raise ConvergenceError("the energy has no minimum in this range; start nearer to it or raise --spread", None)
     return DONE

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 
-FUNCTIONALS = ("lda", "lda-vwn", "pbe")
+FUNCTIONALS = ("lda", "lda-pz", "lda-vwn", "pbe", "pbesol", "revpbe")
 
 
 def _functional(name: str) -> ModuleType:

@@ -40,8 +40,11 @@ class CondensedBlock(PatchBlock, Protocol):
 
     def whole_cores(self) -> Reals: ...
 
-    def projections(self, whole: Array) -> tuple[Array, Array]:
-        """On the cores, and on the local functions."""
+    def on_cores(self, whole: Array) -> Array:
+        """The overlaps of these functions with the cores."""
+
+    def overlaps(self, whole: Array) -> Array:
+        """The adjoint of `whole`."""
 
     def inverted(self, whole: Array) -> Array:
         """f(-r), about the patch's centre."""
@@ -123,11 +126,11 @@ class CondensedSpace(HybridSpace):
 
     def adopt(self, other: HybridSpace, states: Array) -> Array:
         """From a whole space. States that are cores here are left out."""
-        waves, *parts = self._own_parts(self.whole.adopt(other, states))
-        pieces = zip(self.potential.blocks, parts, strict=True)
-        on_cores, on_locals = zip(*(block.projections(part) for block, part in pieces), strict=True)
-        is_band = (np.abs(np.concatenate(on_cores)) ** 2).sum(axis=0) < 0.5
-        return np.ascontiguousarray(np.concatenate([waves, *on_locals])[:, is_band])
+        whole, blocks = self.whole.adopt(other, states), self.potential.blocks
+        on_cores = [block.on_cores(own) for block, own in zip(blocks, self.whole.patch_states(whole), strict=True)]
+        waves, *parts = self._own_parts(whole[:, (np.abs(np.concatenate(on_cores)) ** 2).sum(axis=0) < 0.5])
+        on_locals = [block.overlaps(own)[len(block.traces) :] for block, own in zip(blocks, parts, strict=True)]
+        return np.ascontiguousarray(np.concatenate([waves, *on_locals]))
 
     def wave_matrices(self, multiplier: Multiplier) -> tuple[Array, Array]:
         """The matrices of this multiplier and of the mask."""

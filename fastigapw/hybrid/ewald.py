@@ -105,7 +105,7 @@ class EwaldPotential:
         return values.reshape(values.shape[padding:])
 
     def evaluate(self, points: Reals) -> Reals:
-        cell = self.model.cell
+        cell, physics = self.model.cell, self.model.physics
         values = self.modes.evaluate(self.series, points)
         shifts = cell.translations(self.reach)
         for charge, position in zip(self.model.charges, self.positions, strict=True):
@@ -113,8 +113,9 @@ class EwaldPotential:
             for shift in shifts:
                 distances = np.linalg.norm(wrapped + shift, axis=1)
                 near = np.flatnonzero(distances < self.reach)
+                r = np.maximum(distances[near], 1e-5 * physics.nuclear_radius(charge))  # a finite one is flat there
                 with np.errstate(divide="ignore"):
-                    values[near] -= charge * erfc(self.alpha * distances[near]) / distances[near]
+                    values[near] -= charge * (erfc(self.alpha * r) + (physics.enclosed(charge, r) - 1)) / r
         return values
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastigapw.bases import PATCHES
 from fastigapw.io.schema import KEYS, Tables
-from fastigapw.model.elements import BOHR, CLOSED_SHELLS, SYMBOLS, VALIDATED, contact_radius, symbol_of
+from fastigapw.model.elements import BOHR, CLOSED_SHELLS, SYMBOLS, contact_radius, symbol_of
 from fastigapw.model.model import Model
 from fastigapw.model.vacuum import vacuum_widths
 from fastigapw.settings import Job
@@ -22,6 +22,7 @@ _FIXING_KEYS = {
 _TOO_CLOSE = 0.7
 _UNBOUND = 1.6
 _MAGNETIC = range(24, 29)  # Cr to Ni
+_KRYPTON = 36
 _SAMPLED_ATOMS = 64
 _VACUUM = 5.0  # bohr between the atoms' contact spheres; graphite has 3.5, and solid caesium 2.6
 _LONG_CELL = 30.0  # bohr; at Γ, silicon in such a cube is within about 5e-4 Ha an atom of its limit
@@ -67,10 +68,9 @@ def physical_doubts(model: Model, given_in_bohr: bool) -> Iterator[Note]:
     if model.kind != "kohn-sham":
         return
     charges = sorted(set(model.charges.tolist()))
-    if beyond := [z for z in charges if z not in VALIDATED]:
-        yield "atoms", f"{_names(beyond)}: beyond the validated elements (H to Ar, Cu, Ga and As)"
-    if heavy := [z for z in charges if z > 36]:
-        yield "atoms", f"{_names(heavy)}: heavy enough for relativity to matter, but the run is non-relativistic"
+    if (heavy := [z for z in charges if z > _KRYPTON]) and not model.physics.is_relativistic:
+        cause = "heavy enough for relativity to matter, but the run is non-relativistic"
+        yield "atoms", f'{_names(heavy)}: {cause}; set model.relativity = "zora" (relativity="zora" in ASE)'
     if not all(z in SYMBOLS for z in charges):
         return
     ratios, distances, partners = _closest_contacts(model)

@@ -15,12 +15,14 @@ from fastigapw.io.advice import Note, drop_unused, physical_doubts
 from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
 from fastigapw.io.overrides import with_override
 from fastigapw.io.problems import refusal, shown, warn
-from fastigapw.io.schema import KEYS, WITH_ELECTRONS, Tables, read_tables
+from fastigapw.io.schema import KEYS, WITH_CORE_PHYSICS, WITH_ELECTRONS, Tables, read_tables
 from fastigapw.io.structure import MAX_STRUCTURE_BYTES, read_structure
 from fastigapw.io.text import MIB, decode, read_bytes
 from fastigapw.model.cell import Cell
+from fastigapw.model.elements import SYMBOLS
 from fastigapw.model.kpoints import MAX_KPOINTS, KPointSettings, grid_of_spacing
 from fastigapw.model.model import Model, SmoothPotential, Truncation
+from fastigapw.model.nuclei import CorePhysics
 from fastigapw.settings import PER_PATCH, BasisSettings, Job, ScfSettings, SolverSettings
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -118,9 +120,25 @@ def _model(tables: Tables, kind: str, potential: SmoothPotential | None) -> Mode
     if len(ewald) == 1:
         missing = "shells" if "alpha" in ewald else "alpha"
         raise refusal(f"ewald.{missing}", "is missing; [ewald] needs both alpha and shells")
-    return Model(
-        cell, charges, positions, truncation=Truncation(**ewald) if ewald else None, potential=potential, **fields
-    )
+    relativity = fields.pop("relativity", CorePhysics.relativity)
+    physics = CorePhysics(relativity, fields.pop("nucleus", "gaussian" if relativity == "zora" else "point"))
+    truncation = Truncation(**ewald) if ewald else None
+    model = Model(cell, charges, positions, truncation=truncation, potential=potential, physics=physics, **fields)
+    _check_core_physics(model)
+    return model
+
+
+def _check_core_physics(model: Model) -> None:
+    if not model.physics.is_sharp:
+        return
+    key = "relativity" if model.physics.is_relativistic else "nucleus"
+    key, value = f"model.{key}", getattr(model.physics, key)
+    if model.kind not in WITH_CORE_PHYSICS:
+        raise refusal(key, f"the {model.kind} model does not have {value}; only {' and '.join(WITH_CORE_PHYSICS)} do")
+    if model.cell.dimension != 3:
+        raise refusal(key, f"{value} needs a 3D cell")
+    if (charge := model.charges.max(initial=0)) > len(SYMBOLS):
+        raise refusal(key, f"{value} is for charges up to {len(SYMBOLS)}, not {charge:g}")
 
 
 def _one_each(value: Any, count: int, key: str, item: str) -> tuple[Any, ...]:

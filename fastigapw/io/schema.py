@@ -32,6 +32,7 @@ MAX_ELEMENTS = 4096
 KINDS = ("linear", "gross-pitaevskii", "hartree", "kohn-sham")
 METHODS = ("iga-pw", *BASELINES)
 WITH_ELECTRONS = ("hartree", "kohn-sham")
+WITH_CORE_PHYSICS = ("linear", "kohn-sham")
 
 _NONLINEAR = KINDS[1:]
 _HYBRID = ("iga-pw",)
@@ -65,6 +66,8 @@ KEYS: dict[str, dict[str, Key]] = {
         "electrons": Key(positive(1e5), WITH_ELECTRONS),
         "xc": Key(choice(*FUNCTIONALS), ("kohn-sham",)),
         "smearing": Key(positive(100), WITH_ELECTRONS),
+        "relativity": Key(choice("none", "zora")),
+        "nucleus": Key(choice("point", "gaussian")),
     },
     "ewald": {
         "alpha": Key(positive(1e4)),
@@ -94,6 +97,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "centres": Key(list_of(_POINT, MAX_ATOMS), methods=_HYBRID),
         "lmax": Key(one_or_list_of(whole(0, 40), MAX_ATOMS), methods=_HYBRID),
         "condensation": Key(one_or_list_of(off_or(real(0, 0.01)), MAX_ATOMS), ("kohn-sham",), _HYBRID),
+        "nuclear_layers": Key(one_or_list_of(whole(0, 12), MAX_ATOMS), methods=_HYBRID),
         "precision": Key(_TOLERANCE),
         "extension": Key(choice("erf", "blend", "masked"), methods=_HYBRID),
         "fft_grid": Key(whole(2, 2**16), methods=_HYBRID),

@@ -1,7 +1,7 @@
 """Exchange and correlation of an unpolarised density ρ, with σ = |∇ρ|² and r_s = (3 / 4πρ)^(1/3).
 
-Correlation is that of Perdew and Wang (1992), of Vosko, Wilk and Nusair (1980, fit 5), or of Perdew, Burke
-and Ernzerhof (1996), with libxc's constants. Each kernel fills the energy per volume and its derivatives.
+Correlation is that of Perdew and Wang (1992), Perdew and Zunger (1981), Vosko, Wilk and Nusair (1980, fit 5), or
+Perdew, Burke and Ernzerhof (1996), with libxc's constants. Each kernel fills the energy per volume and its derivatives.
 """
 
 import math
@@ -18,8 +18,8 @@ _RADIUS = (3 / (4 * math.pi)) ** (1 / 3)  # r_s ρ^(1/3)
 _FERMI = (9 * math.pi / 4) ** (1 / 3)  # k_F r_s
 _SLATER = -0.75 * _FERMI / math.pi  # ε_x r_s
 _PW_AMPLITUDE, _PW_MOD_AMPLITUDE = 0.031091, 0.0310907
-_KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi**2
-_MU = _BETA * math.pi**2 / 3
+_GAMMA = (1 - math.log(2)) / math.pi**2
+PERDEW_WANG, PERDEW_ZUNGER, VOSKO_WILK_NUSAIR = range(3)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -48,8 +48,20 @@ def _vosko_wilk_nusair(rs: float) -> tuple[float, float]:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def evaluate_lda(density: Reals, vwn: bool, energy: Reals, potential: Reals) -> None:
-    """Slater exchange, with VWN5 correlation if `vwn` and PW92 otherwise."""
+def _perdew_zunger(rs: float) -> tuple[float, float]:
+    """The correlation energy ε per electron, and ρ dε/dρ."""
+    gamma, beta1, beta2, a, b, c, d = -0.1423, 1.0529, 0.3334, 0.0311, -0.048, 0.002, -0.0116
+    if rs < 1:
+        logarithm = math.log(rs)
+        return (a + c * rs) * logarithm + b + d * rs, -(a + rs * (c * logarithm + c + d)) / 3
+    root = beta1 * math.sqrt(rs)
+    inverse = 1 / (1 + root + beta2 * rs)
+    return gamma * inverse, gamma * inverse**2 * (root / 2 + beta2 * rs) / 3
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def evaluate_lda(density: Reals, fit: int, energy: Reals, potential: Reals) -> None:
+    """Slater exchange, with this fit of the correlation."""
     for i in range(len(density)):
         rho = density[i]
         if rho < _VACUUM:
@@ -57,13 +69,25 @@ def evaluate_lda(density: Reals, vwn: bool, energy: Reals, potential: Reals) -> 
             continue
         rs = _RADIUS / np.cbrt(rho)
         exchange = _SLATER / rs
-        correlation, slope = _vosko_wilk_nusair(rs) if vwn else _perdew_wang(rs, _PW_AMPLITUDE)
+        if fit == PERDEW_WANG:
+            correlation, slope = _perdew_wang(rs, _PW_AMPLITUDE)
+        else:
+            correlation, slope = _perdew_zunger(rs) if fit == PERDEW_ZUNGER else _vosko_wilk_nusair(rs)
         energy[i] = rho * (exchange + correlation)
         potential[i] = 4 / 3 * exchange + correlation + slope
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def evaluate_pbe(density: Reals, sigma: Reals, energy: Reals, by_density: Reals, by_sigma: Reals) -> None:
+def evaluate_pbe(
+    kappa: float,
+    mu: float,
+    beta: float,
+    density: Reals,
+    sigma: Reals,
+    energy: Reals,
+    by_density: Reals,
+    by_sigma: Reals,
+) -> None:
     """With w = exp(-ε_c / γ) - 1 and y = βt² / γw, the gradient correction is H = γ log(1 + w - w / (1 + y + y²))."""
     for i in range(len(density)):
         rho = density[i]
@@ -76,13 +100,13 @@ def evaluate_pbe(density: Reals, sigma: Reals, energy: Reals, by_density: Reals,
         uniform = _SLATER / rs
         s2_per_sigma = (rs / (2 * _FERMI * rho)) ** 2
         s2 = s2_per_sigma * gradient
-        saturation = 1 / (1 + _MU / _KAPPA * s2)
-        exchange = uniform * (1 + _MU * s2 * saturation)
-        exchange_by_s2 = uniform * _MU * saturation**2
+        saturation = 1 / (1 + mu / kappa * s2)
+        exchange = uniform * (1 + mu * s2 * saturation)
+        exchange_by_s2 = uniform * mu * saturation**2
 
         correlation, slope = _perdew_wang(rs, _PW_MOD_AMPLITUDE)
         w = math.expm1(-correlation / _GAMMA)
-        y_per_sigma = _BETA / _GAMMA * math.pi * _FERMI / 4 * s2_per_sigma / (rs * w)
+        y_per_sigma = beta / _GAMMA * math.pi * _FERMI / 4 * s2_per_sigma / (rs * w)
         y = y_per_sigma * gradient
         inverse = 1 / (1 + y + y * y)
         q, q_by_y = y * (1 + y) * inverse, (1 + 2 * y) * inverse * inverse

@@ -14,7 +14,6 @@ Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr Rf Db Sg Bh Hs Mt Ds Rg Cn Nh 
 NUMBERS = {symbol: number for number, symbol in enumerate(_PERIODS.split(), start=1)}
 SYMBOLS = {number: symbol for symbol, number in NUMBERS.items()}
 
-VALIDATED = frozenset([*range(1, 19), 29, 31, 33])
 CLOSED_SHELLS = frozenset([2, 4, 10, 12, 18, 20, 30, 36, 38, 46, 48, 54, 56, 70, 80, 86, 88, 102, 112, 118])
 
 # Covalent radii in Å from H to Kr, as `ase.data` gives them (Cordero et al., 2008). Those of the noble
@@ -30,6 +29,20 @@ _RADII = (
 def contact_radius(number: int) -> float:
     """Roughly how near, in bohr, this element lets a neighbour come."""
     return (_RADII[number - 1] if number <= len(_RADII) else 1.45) / BOHR
+
+
+# Of the commonest or longest-lived isotope, from `ase.data.atomic_masses_common`.
+_MASS_NUMBERS = """
+1 4 7 9 11 12 14 16 19 20 23 24 27 28 31 32 35 40 39 40 45 48 51 52 55 56 59 58 63 64 69 74 75 80 79 84 85 88 89 90
+93 98 97 102 103 106 107 114 115 120 121 130 127 132 133 138 139 140 141 142 145 152 153 158 159 164 165 166 169 174
+175 180 181 184 187 192 193 195 197 202 205 208 209 209 210 222 223 226 227 232 231 238 237 244 243 247 247 251 252
+257 258 259 262 267 268 271 272 270 276 281 280 285 284 289 288 293 292 294
+"""
+
+
+def mass_number(charge: float) -> int:
+    """Of the nearest element."""
+    return int(_MASS_NUMBERS.split()[min(max(round(charge), 1), len(SYMBOLS)) - 1])
 
 
 def symbol_of(charge: float) -> str:

@@ -1,10 +1,11 @@
 """The physical problem, before any basis is chosen."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fastigapw.arrays import Reals
 from fastigapw.model.cell import Cell
+from fastigapw.model.nuclei import CorePhysics
 
 SmoothPotential = Callable[[Reals], Reals]
 """Maps Cartesian points of shape (n, d), in bohr, to n values in hartree."""
@@ -28,10 +29,11 @@ class Model:
     kind: str = "linear"  # or "gross-pitaevskii", "hartree", "kohn-sham"
     electrons: float = 0.0  # for "hartree" and "kohn-sham"
     coupling: float = 1.0
-    xc: str = "pbe"  # or "lda", "lda-vwn"
+    xc: str = "pbe"  # one of `FUNCTIONALS`
     smearing: float = 0.001
     truncation: Truncation | None = None
     potential: SmoothPotential | None = None
+    physics: CorePhysics = field(default_factory=CorePhysics)
 
     @property
     def has_electrons(self) -> bool:

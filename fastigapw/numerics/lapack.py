@@ -10,6 +10,7 @@ import numpy as np
 from fastigapw.arrays import Array, Reals
 
 _BLOCK = 64  # LAPACK's workspace, in columns
+_HARMLESS_LEVEL = 1e7  # whose rounding, which every eigenvalue shares, is 1e-9
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}  # by NumPy's type character
 
 
@@ -36,6 +37,18 @@ def largest_eigenpairs(left: Array, right: Array, count: int) -> tuple[Reals, Ar
         raise np.linalg.LinAlgError(f"LAPACK's generalised eigensolver ended with status {status[0]}")
     # Fortran sees the transposes, which are the conjugates.
     return values[:count][::-1], vectors[::-1].T.conj()
+
+
+def graded_eigenpairs(matrix: Reals) -> tuple[Reals, Reals]:
+    """All those of a symmetric matrix, ascending. The low ones keep their digits however large the highest are."""
+    levels, modes = np.linalg.eigh(matrix)
+    if levels[-1] < _HARMLESS_LEVEL:
+        return levels, modes
+    # They are the largest of the shifted inverse, and a Cholesky factor is blind to the grading.
+    shift = levels[0] - 1 - abs(levels[0]) / 2 - 1e-13 * levels[-1]
+    inverse = np.linalg.inv(np.linalg.cholesky(matrix - shift * np.eye(len(matrix))))
+    inverses, modes = np.linalg.eigh(inverse.T @ inverse)
+    return shift + 1 / np.maximum(inverses[::-1], 1 / (levels[-1] - shift)), modes[:, ::-1]
 
 
 class Cholesky:

@@ -2,12 +2,21 @@
 residual Σ c_i r_i least."""
 
 from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastigapw.arrays import Reals
 
 _RIDGE = 1e-13  # added to the Gram matrix of unit residuals, just above its rounding error
+
+
+class Secant(NamedTuple):
+    """By how much the residual and the proposal differ between two inputs."""
+
+    residual: Reals
+    proposal: Reals
 
 
 class Mixer:
@@ -19,20 +28,16 @@ class Mixer:
         self._residuals: deque[Reals] = deque(maxlen=depth + 1)
         self._proposals: deque[Reals] = deque(maxlen=depth + 1)
         self._gram = np.empty((0, 0))
-        self._last_weighted = self._last_step = np.empty(0)
+        self._known: list[tuple[Secant, Reals]] = []
 
-    def correct_last(self, residual: Reals, weighted_residual: Reals, step: Reals | None = None) -> None:
-        """The map has changed, and this is its residual at the last input. Move the whole history by as much."""
-        if not self._residuals:
-            return
-        change, weighted = residual - self._residuals[-1], weighted_residual - self._last_weighted
-        move = self.damping * ((residual if step is None else step) - self._last_step)
-        overlaps = np.array([earlier @ weighted for earlier in self._residuals])
-        self._gram = (self._gram + overlaps + overlaps[:, None] + change @ weighted)[:-1, :-1]
-        for history, shift in ((self._residuals, change), (self._proposals, move)):
-            history.pop()  # `next` adds it again
-            for earlier in history:
-                earlier += shift
+    def secants(self) -> list[Secant]:
+        """What it has learnt of the map, apart from where that was."""
+        pairs = list(zip(self._residuals, self._proposals, strict=True))
+        return [Secant(residual - pairs[-1][0], proposal - pairs[-1][1]) for residual, proposal in pairs[:-1]]
+
+    def know(self, secants: Sequence[Secant], metric: Callable[[Reals], Reals]) -> None:
+        """Start from those of a like map."""
+        self._known = [(own, metric(own.residual)) for own in secants][-self.depth :]
 
     def next(self, current: Reals, residual: Reals, weighted_residual: Reals, step: Reals | None = None) -> Reals:
         """`weighted_residual` is a fixed symmetric metric times `residual`; `step` is the preconditioned residual."""
@@ -40,7 +45,11 @@ class Mixer:
         proposal = current + self.damping * step
         if self.depth == 0 or not residual @ weighted_residual > 0:
             return proposal
-        self._last_weighted, self._last_step = weighted_residual, step
+        if known := self._known:
+            self._residuals.extend(residual + own.residual for own, _ in known)
+            self._proposals.extend(proposal + own.proposal for own, _ in known)
+            self._gram = np.array([[own @ (weighted_residual + more) for own in self._residuals] for _, more in known])
+            self._gram, self._known = (self._gram + self._gram.T) / 2, []
         self._residuals.append(residual.copy())
         self._proposals.append(proposal)
         count = len(self._residuals)

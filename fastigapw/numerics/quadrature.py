@@ -38,6 +38,11 @@ class GaussRule:
     def weights(self) -> Reals:
         return (np.diff(self.breaks)[:, None] * gauss_legendre(self.order)[1] / 2).ravel()
 
+    def finer_at_start(self, ratio: float, width: float) -> "GaussRule":
+        """With the first element cut into geometric layers, the thinnest of which is below this width."""
+        count = max(int(np.ceil(np.log(width / self.breaks[1]) / np.log(ratio))), 0)
+        return GaussRule(np.union1d(self.breaks, self.breaks[1] * ratio ** np.arange(1, count + 1)), self.order)
+
     def local(self, points: Reals, derivative: int = 0) -> tuple[Indices, Reals]:
         """At each point: the first Gauss point of its element, and that element's Lagrange functions."""
         element = np.clip(np.searchsorted(self.breaks, points, side="right") - 1, 0, len(self.breaks) - 2)

@@ -1,36 +1,30 @@
-"""The equation of state.
-
-The basis is chosen once, at the given volume, and then stretched with the cell: the same waves, and patches that
-scale. So the basis error is a smooth function of the volume, and most of it cancels.
-"""
+"""The equation of state: a Birch-Murnaghan fit to the energies at several volumes."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
 from fastigapw.arrays import Reals
-from fastigapw.driver import checked, solve_job
 from fastigapw.io.figures import new_figure, save_figure, set_title
 from fastigapw.io.files import PathLike
 from fastigapw.io.input import Source
 from fastigapw.io.problems import refusal
 from fastigapw.io.reading import read_job
 from fastigapw.io.values import real, whole
-from fastigapw.model.cell import Cell
+from fastigapw.properties.volumes import energy_curve
 from fastigapw.result import Result, run_of
 from fastigapw.scf.equations import equation_of
-from fastigapw.settings import Job
 
 if TYPE_CHECKING:
     from ase.eos import EquationOfState as AseEquationOfState
     from matplotlib.figure import Figure
 
+_UNCORRECTED = 0.5  # the share of the basis error's slope that its correction may miss
 _GIGAPASCALS = Hartree / Bohr**3 / GPa
 
 
@@ -40,6 +34,7 @@ class EquationOfState:
 
     If the minimum is not between the volumes, `converged` is false and the fitted values are None.
     `misfit` is the fit's largest miss, and `error_estimate` is that of the energy per atom at the given volume.
+    `volume_error_estimate` is what the basis may leave in `volume`; a fixed basis has none.
     """
 
     volumes: Reals
@@ -51,6 +46,8 @@ class EquationOfState:
     bulk_modulus_derivative: float | None
     misfit: float
     error_estimate: float | None
+    volume_error_estimate: float | None = None
+    kpoint_grid: tuple[int, ...] | None = None
 
     @property
     def bulk_modulus_gpa(self) -> float | None:
@@ -64,6 +61,7 @@ class EquationOfState:
 
     def to_dict(self) -> dict[str, Any]:
         arrays = {"volumes": self.volumes.tolist(), "energies": self.energies.tolist()}
+        arrays["kpoint_grid"] = self.kpoint_grid and list(self.kpoint_grid)
         return {**vars(self), **arrays, "bulk_modulus_gpa": self.bulk_modulus_gpa}
 
     def plot(self, path: PathLike | None = None, title: str = "") -> Figure:
@@ -87,15 +85,6 @@ def _fit(volumes: Reals, energies: Reals) -> np.polynomial.Polynomial:
     return np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
 
 
-def _stretched(centre: Result, ratio: float) -> Job:
-    job, basis, scale = run_of(centre).job, run_of(centre).solution.recipe.as_given(), ratio ** (1 / 3)
-    model = replace(job.model, cell=Cell(job.model.cell.lattice * scale), positions=job.model.positions * scale)
-    widths = basis.half_width and tuple(scale * width for width in basis.half_width)
-    centres = basis.centres and tuple(tuple(scale * x for x in point) for point in basis.centres)
-    kpoints = replace(job.kpoints, grid=run_of(centre).solution.kpoints.grid, tolerance=None)
-    return replace(job, model=model, kpoints=kpoints, basis=replace(basis, half_width=widths, centres=centres))
-
-
 def equation_of_state(
     source: Source | Result,
     *,
@@ -109,16 +98,9 @@ def equation_of_state(
     job = run_of(source).job if isinstance(source, Result) else read_job(source, overrides)
     if equation_of(job.model).measures_levels or job.model.potential is not None:
         raise refusal("model.kind", "an equation of state needs the total energy of the kohn-sham model alone")
-    centre = checked(source if isinstance(source, Result) else solve_job(job, None, threads))
-    energies = np.empty(len(ratios))
-    for side in (np.flatnonzero(ratios <= 1)[::-1], np.flatnonzero(ratios > 1)):
-        last = centre
-        for number in side:
-            last = checked(solve_job(_stretched(centre, ratios[number]), run_of(last).solution, threads))
-            energies[number] = last.energy
-            logging.getLogger("fastigapw").info("Volume ratio %.3f: energy %.8f", ratios[number], last.energy)
+    centre, energies, error_slope = energy_curve(source if isinstance(source, Result) else job, ratios, threads)
 
-    volumes = ratios * job.model.cell.volume
+    volumes, grid = ratios * job.model.cell.volume, run_of(centre).solution.kpoints.grid
     x, curve = volumes ** (-2 / 3), _fit(volumes, energies)
     misfit = float(np.abs(curve(x) - energies).max())
     stationary = [root.real for root in map(complex, curve.deriv().roots().tolist()) if not root.imag]
@@ -126,5 +108,6 @@ def equation_of_state(
         if x[-1] <= root <= x[0] and (second := float(curve.deriv(2)(root))) > 0:
             modulus, slope = 4 / 9 * second * root**3.5, 4 + 2 / 3 * root * float(curve.deriv(3)(root)) / second
             fitted = (float(root**-1.5), float(curve(root)), float(modulus), float(slope))
-            return EquationOfState(volumes, energies, True, *fitted, misfit, centre.error_estimate)
-    return EquationOfState(volumes, energies, False, None, None, None, None, misfit, centre.error_estimate)
+            shift = error_slope and _UNCORRECTED * abs(error_slope) * fitted[0] / (modulus * job.model.cell.volume)
+            return EquationOfState(volumes, energies, True, *fitted, misfit, centre.error_estimate, shift, grid)
+    return EquationOfState(volumes, energies, False, None, None, None, None, misfit, centre.error_estimate, None, grid)

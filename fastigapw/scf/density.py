@@ -11,6 +11,7 @@ from fastigapw.hybrid.condensed import CondensedPotential
 from fastigapw.hybrid.form import Potential
 from fastigapw.kernels.waves import add_rotated_series
 from fastigapw.model.symmetry import Symmetry
+from fastigapw.scf.shells import NarrowShells
 from fastigapw.scf.spectrum import Spectrum
 from fastigapw.solvers.kpoint import Found
 
@@ -18,15 +19,21 @@ _EMPTY = 1e-15
 _BATCH = 32  # k-points whose states are held at once
 
 
-def density_of(basis: Basis, spectrum: Spectrum, potential: Potential) -> Reals:
-    """Σ weight · filling · |ψ|² over all ranks' k-points."""
+def density_of(basis: Basis, spectrum: Spectrum, potential: Potential, shells: NarrowShells) -> tuple[Reals, Reals]:
+    """Σ weight · filling · |ψ|² over all ranks' k-points, and each state's shares in the shells."""
     team, fields, cores = spectrum.problem.team, basis.fields, len(potential.core_levels)
     weights = (spectrum.problem.kpoints.weights[:, None] * spectrum.filling)[:, cores:]
 
-    def parts_of(found: Found, weights: Reals) -> tuple[Array, list[Array]]:
-        is_occupied = weights > _EMPTY
-        states = found.states[:, : len(weights)][:, is_occupied] * np.sqrt(weights[is_occupied])
-        return found.space.wave_density(states), found.space.patch_states(states)
+    shares, measure = np.zeros((*spectrum.values.shape, len(shells))), shells.measure(potential)
+
+    def parts_of(found: Found, kpoint: int) -> tuple[Array, list[Array]]:
+        states, is_occupied = found.states[:, : weights.shape[1]], weights[kpoint] > _EMPTY
+        parts, scales = found.space.patch_states(states), np.sqrt(weights[kpoint, is_occupied])
+        if len(shells):
+            shares[kpoint, cores:] = measure(parts)
+        return found.space.wave_density(states[:, is_occupied] * scales), [
+            own[:, is_occupied] * scales for own in parts
+        ]
 
     def inside(number: int, columns: list[Array], core_filling: float) -> Reals:
         block = np.hstack([as_reals(own) for own in columns])
@@ -38,7 +45,7 @@ def density_of(basis: Basis, spectrum: Spectrum, potential: Potential) -> Reals:
     for first in range(0, len(mine), _BATCH):
         batch = mine[first : first + _BATCH]
         series, columns = zip(
-            *team.map(lambda k: spectrum.with_states(k, partial(parts_of, weights=weights[k])), batch), strict=True
+            *team.map(lambda k: spectrum.with_states(k, partial(parts_of, kpoint=k)), batch), strict=True
         )
         core_filling = 2 * float(spectrum.problem.kpoints.weights[batch].sum())
         parts = team.map(
@@ -46,7 +53,7 @@ def density_of(basis: Basis, spectrum: Spectrum, potential: Potential) -> Reals:
             [(n, list(own), core_filling) for n, own in enumerate(zip(*columns, strict=True))],
         )
         density += fields.join(fields.modes.adopt(basis.wave_grid.modes, np.sum(series, axis=0)), list(parts))
-    return team.total(density)
+    return team.total(density), team.total(shares)
 
 
 class Symmetriser:

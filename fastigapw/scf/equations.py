@@ -11,7 +11,8 @@ from typing import ClassVar
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.bases.kind import Discretisation
+from fastigapw.atoms.atom import HEAVIEST
+from fastigapw.bases.kind import Discretisation, Shell
 from fastigapw.model.model import Model
 from fastigapw.solvers.preconditioners import KineticInverse
 from fastigapw.terms.contact import Contact
@@ -52,11 +53,19 @@ class Equation:
         """From a residual to the load whose product with it is `change` squared. The mixer makes that least."""
         return form.basis.fields.load
 
+    def narrow_shells(self, form: Discretisation) -> list[Shell]:
+        """Those whose response the mixer should know."""
+        return []
+
+    def size_of(self, form: Discretisation, density: Reals) -> float:
+        """Roughly, in that metric."""
+        return form.basis.fields.rough_norm(density)
+
     def error_of(self, change: float, size: float) -> float:
         """About what a density residual leaves in those numbers."""
         return 0.0
 
-    def allowed_change(self, precision: float, size: float) -> float:
+    def allowed_change(self, precision: float, size: float, is_for_energy: bool) -> float:
         return _SCF_SHARE * precision / self.error_of(1.0, size)
 
     @property
@@ -114,11 +123,18 @@ class KohnSham(Equation):
         """Coulomb's, which follows the energy. In L² the cores would rule."""
         return Hartree(form).load_of
 
+    def narrow_shells(self, form: Discretisation) -> list[Shell]:
+        return form.narrow_shells() if self.model.charges.max() <= HEAVIEST else []
+
+    def size_of(self, form: Discretisation, density: Reals) -> float:
+        return self.model.electrons
+
     def error_of(self, change: float, size: float) -> float:
         return self._CURVATURE * change**2 / len(self.model.charges)
 
-    def allowed_change(self, precision: float, size: float) -> float:
-        per_atom = min(self._LEVEL_MARGIN * precision, math.sqrt(precision / self._CURVATURE))
+    def allowed_change(self, precision: float, size: float, is_for_energy: bool) -> float:
+        for_levels = math.inf if is_for_energy else self._LEVEL_MARGIN * precision
+        per_atom = min(for_levels, math.sqrt(precision / self._CURVATURE))
         return per_atom * math.sqrt(len(self.model.charges))
 
     @property

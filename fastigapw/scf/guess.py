@@ -1,7 +1,9 @@
 """Starting densities: overlapping free atoms, or the density of an earlier run carried to a new basis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,11 +11,13 @@ from fastigapw.arrays import Reals
 from fastigapw.atoms.atom import HEAVIEST, solve_atom
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.modes import Modes
+from fastigapw.model.nuclei import CorePhysics
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.scf.equations import equation_of
 
 _BAND = 13.0  # q·R up to which the smoothed atoms are kept
 _SMOOTHING_RADIUS = 0.5  # bohr, where no interface gives one
+_overlapping: WeakKeyDictionary[Basis, Reals] = WeakKeyDictionary()  # each later run along a path asks again
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,12 @@ class _SplitAtom:
 
     charge: float
     xc: str
+    physics: CorePhysics
     radius: float
 
     def density(self, r: Reals) -> Reals:
         nearest = float(np.clip(self.charge, 1, HEAVIEST))
-        return solve_atom(nearest, self.xc).density(r) * (self.charge / nearest)
+        return solve_atom(nearest, self.xc, self.physics).density(r) * (self.charge / nearest)
 
     @cached_property
     def _gaussian(self) -> tuple[float, float]:
@@ -55,6 +60,12 @@ def particle_count(basis: Basis) -> float:
 
 
 def starting_density(basis: Basis) -> Reals:
+    if basis not in _overlapping:
+        _overlapping[basis] = _overlapping_atoms(basis)
+    return _overlapping[basis]
+
+
+def _overlapping_atoms(basis: Basis) -> Reals:
     model, fields = basis.model, basis.fields
     if not model.has_electrons:
         return fields.one / model.cell.volume
@@ -62,7 +73,9 @@ def starting_density(basis: Basis) -> Reals:
     if basis.widths:
         radii = np.array(basis.widths[: len(radii)]) - np.abs(basis.offsets).max(axis=1)
     xc = equation_of(model).atom_functional
-    atoms = [_SplitAtom(float(charge), xc, float(radius)) for charge, radius in zip(model.charges, radii, strict=True)]
+    atoms = [
+        _SplitAtom(float(z), xc, model.physics, float(radius)) for z, radius in zip(model.charges, radii, strict=True)
+    ]
     modes = Modes(model.cell, min(_BAND / radii.min(), fields.modes.radius or np.inf))
     transforms = {atom: atom.transform(modes.lengths) / model.cell.volume for atom in set(atoms)}
     series = np.zeros(modes.size, complex)
@@ -77,15 +90,23 @@ def starting_density(basis: Basis) -> Reals:
 
 
 def carried_density(basis: Basis, old: Basis, density: Reals) -> Reals:
-    """If the patches moved or changed size, only the difference from free atoms is carried over."""
+    """If the patches or the cores have changed, only the difference from free atoms is carried over."""
     same_layout = (
         old.widths == basis.widths
+        and old.model.physics == basis.model.physics
         and np.array_equal(old.model.positions, basis.model.positions)
         and np.array_equal(old.model.cell.lattice, basis.model.cell.lattice)
     )
     if same_layout:
         return _normalised(basis, basis.fields.adopt(old.fields, density))
     return _normalised(basis, starting_density(basis) + basis.fields.adopt(old.fields, density - starting_density(old)))
+
+
+def blended_density(weights: Sequence[float], runs: Sequence[tuple[Basis, Reals]]) -> Reals:
+    """On the first run's basis: free atoms, and this sum of what each run's density has beyond its own free atoms."""
+    fields = runs[0][0].fields
+    parts = [fields.adopt(basis.fields, density - starting_density(basis)) for basis, density in runs]
+    return starting_density(runs[0][0]) + np.dot(weights, parts)
 
 
 def _normalised(basis: Basis, density: Reals) -> Reals:

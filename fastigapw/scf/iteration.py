@@ -14,6 +14,7 @@ from fastigapw.model.kpoints import KPoints
 from fastigapw.scf.density import density_of
 from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.guess import carried_density, starting_density
+from fastigapw.scf.shells import NarrowShells
 from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.scf.spectrum import Spectrum
 
@@ -45,9 +46,9 @@ class Iteration:
         self.spectrum.wanted, self.spectrum.most_steps = wanted, last.eigensolver_steps
         self.spectrum.applications = last.applications
 
-    def output_density(self) -> Reals:
+    def output_density(self, shells: NarrowShells) -> tuple[Reals, Reals]:
         assert self._potential is not None
-        return density_of(self.basis, self.spectrum, self._potential)
+        return density_of(self.basis, self.spectrum, self._potential, shells)
 
     def solve_states(self, goal: float, empty_goal: float) -> None:
         """To within `goal` in the eigenvalues, or `empty_goal` for empty states."""
@@ -65,7 +66,10 @@ class Iteration:
         energies, loads = zip(*team.map(lambda term: term(density), self._terms.values()), strict=True)
         load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
-        self._parts = {"kinetic": -float(load @ density), **dict(zip(self._terms, energies, strict=True))}
+        self._parts = {
+            "kinetic": self.form.kinetic_tail - float(load @ density),
+            **dict(zip(self._terms, energies, strict=True)),
+        }
         return self.form.solved_potential(load, team.map)
 
     def occupied_sum(self, values: Reals) -> float:

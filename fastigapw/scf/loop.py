@@ -3,21 +3,24 @@
 `python -m perf.refit scf` counts the steps and the eigensolver's work at other values of the numbers here.
 """
 
+import copy
 import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.model.kpoints import KPoints
-from fastigapw.numerics.mixing import Mixer
+from fastigapw.numerics.mixing import Mixer, Secant
 from fastigapw.runtime.progress import QUIET_SECONDS, duration
 from fastigapw.scf.density import Symmetriser
 from fastigapw.scf.guess import particle_count
 from fastigapw.scf.iteration import Iteration
 from fastigapw.scf.screening import Kerker
+from fastigapw.scf.shells import NarrowShells
 from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.settings import ScfSettings
 
@@ -34,13 +37,14 @@ _LEAST_EXCESS = 3.0  # that residual counts as at least so many times the one al
 _GOAL_SLACK, _MOST_RESOLVES = 30.0, 3  # states that miss their goal by more than this factor are solved again
 TIGHT_SLACK = 0.03  # on the precision, for levels and states that are asked for after a run
 # The mixer.
-_DEPTH, _LINEAR_DAMPING = 12, 0.5
+_DEPTH, _KEPT_SECANTS, _LINEAR_DAMPING = 12, 8, 0.5
+_STIFF = 0.5  # a change of the residual by narrow shells is large from this share of it on
 _CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to rounding
 # Stopping. Residuals are relative to the density.
 _ROUNDING, _NOISE = 1e-11, 1e-7  # the least that is asked for, and the most that rounding may leave
 _STUCK_STEPS, _STUCK_GAIN = 3, 0.7  # so many steps that gain less than this show rounding
 _STALLED_STEPS, _STALLED_GAIN, _DIVERGED = 25, 0.9, 1e6
-_COARSE_SLACK, _MOST_COARSE_STEPS = 30.0, 15  # on a coarse k-grid, whose own density is further off than this
+_COARSE_SLACK, _MOST_COARSE_STEPS = 30.0, 10  # on a coarse k-grid, whose own density is further off than this
 _USUAL_GAIN, _SLOWEST_GAIN = 0.2, 0.4  # of a step, for the time left
 _MOST_STEPS = {"anderson": 100, "linear": 500}
 
@@ -70,13 +74,15 @@ def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None
 
 
 class _Residual(NamedTuple):
-    """Output less input density, as a field and a load, and its L² norm; then the same in the equation's metric."""
+    """Output less input density: its norms in L² and in the equation's metric.
 
-    field: Reals
-    load: Reals
+    The mixer gets it with the narrow shells filled again, as a field and times that metric.
+    """
+
     l2: float
-    weighted: Reals
     change: float
+    field: Reals
+    weighted: Reals
 
 
 class Loop:
@@ -94,13 +100,21 @@ class Loop:
         self._symmetriser: Symmetriser | None = None
         self._kerker: Kerker | None = None
         self._mixer, self._metric = self._new_mixer(), self.equation.metric(self.iteration.form)
+        narrow = self.equation.narrow_shells(self.iteration.form) if self.settings.mixing == "anderson" else []
+        self._shells = NarrowShells(self.fields, narrow, problem.kpoints.symmetry, self._metric)
+        self._is_stiff = False  # whether they have ever changed a residual much
         self._is_from_atoms = start is None or start.density is None
-        self._earlier: _Residual | None = None  # at this density, on the last k-points
+        self._secants, self._is_on_new_grid = self._carried_secants(start), False  # for the mixer's first step
         self._goal = self._last_goal = _COLD_GOAL
         if start is not None and start.is_close:
             self._goal = self.goal_for(_CLOSE_CHANGE * self.precision)
         elif start is not None and start.density is not None and start.filling is not None:
             self._goal = _WARM_SHARE * self.precision
+
+    def _carried_secants(self, start: Start | None) -> list[Secant]:
+        if start is None or start.is_close or not self._mixer.depth:
+            return []
+        return [Secant(*(self.fields.adopt(start.basis.fields, part) for part in own)) for own in start.secants]
 
     @property
     def problem(self) -> Problem:
@@ -111,6 +125,7 @@ class Loop:
             with self.problem.stopwatch.stage("setup"):
                 self.iteration.sample(kpoints)
             self._symmetriser, self._goal = None, max(self._goal, _NEW_GRID_SHARE * self.precision)
+            self._is_on_new_grid = True
 
     def _symmetrised(self, density: Reals) -> Reals:
         kpoints, occupations = self.problem.kpoints, self.iteration.spectrum.occupations
@@ -125,20 +140,26 @@ class Loop:
     def _residual(self) -> _Residual:
         problem = self.problem
         with problem.stopwatch.stage("density"):
-            output = self.iteration.output_density()
-            self.size = self.size or problem.team.agree(self.fields.rough_norm(output))
+            output, shares = self.iteration.output_density(self._shells)
+            self.size = self.size or problem.team.agree(self.equation.size_of(self.iteration.form, output))
             assert self.iteration.density is not None
             residual = self._symmetrised(output) - self.iteration.density
             load = self.fields.load(residual)
             weighted = load if self._metric == self.fields.load else self._metric(residual)
             l2, change = problem.team.agree([math.sqrt(abs(residual @ own)) for own in (load, weighted)])
-            return _Residual(residual, load, l2, weighted, change)
+            if len(self._shells):
+                moved = problem.team.agree(self._shells.transfers(self.iteration.spectrum, shares, residual))
+                move, pull = moved @ self._shells.moves, moved @ self._shells.loads
+                self._is_stiff = problem.team.agree(self._is_stiff or bool(move @ pull > (_STIFF * change) ** 2))
+                residual, weighted = residual + move, weighted + pull
+            return _Residual(l2, change, residual, weighted)
 
     def _excess(self, residual: _Residual) -> float:
         """The residual over what is allowed. A user's bound is on the L² norm."""
         if self.settings.tolerance is not None:
             return residual.l2 / self.settings.tolerance
-        return residual.change / max(self.equation.allowed_change(self.precision, self.size), _ROUNDING * self.size)
+        allowed = self.equation.allowed_change(self.precision, self.size, self.problem.job.is_for_energy)
+        return residual.change / max(allowed, _ROUNDING * self.size)
 
     def _is_at_rounding(self, changes: list[float]) -> bool:
         """Our own tolerance gives way to noise, which the error estimate then counts. A user's does not."""
@@ -156,7 +177,7 @@ class Loop:
             iteration.solve_states(self._goal, max(self._goal, _LOOSE))
             residual = self._residual()
             excess = max(self._excess(residual), 1e-30)
-            needed = self.goal_for(residual.l2 * max(1, _LEAST_EXCESS / excess))
+            needed = self.goal_for(min(residual.l2, residual.change) * max(1, _LEAST_EXCESS / excess))
             reached = iteration.occupied_sum(spectrum.filling * spectrum.errors) / particle_count(iteration.basis)
             is_good = min(self._goal, reached) <= _GOAL_SLACK * needed
             self._last_goal, self._goal = self._goal, min(self._goal, needed)
@@ -174,17 +195,16 @@ class Loop:
         if self.settings.mixing != "anderson" or not occupations or occupations.band_gap != 0:
             return None
         self._kerker = self._kerker or Kerker(self.fields)
-        return self._kerker(residual.field, residual.load)
+        return self._kerker(residual.field)
 
     def _mix(self, residual: _Residual) -> None:
         density, step = self.iteration.density, self._preconditioned(residual)
         assert density is not None
         if self.equation.needs_plain_step(residual.change, self.size):
             self._mixer = self._new_mixer()
-        if self._earlier is not None:
-            self._mixer.next(density, self._earlier.field, self._earlier.weighted, self._preconditioned(self._earlier))
-            self._mixer.correct_last(residual.field, residual.weighted, step)
-            self._earlier = None
+        elif self._secants and not (self._is_on_new_grid and self._is_stiff):  # narrow shells then respond otherwise
+            self._mixer.know(self._secants, self._metric)
+        self._secants = []
         mixed = self._mixer.next(density, residual.field, residual.weighted, step)
         if self._is_from_atoms and len(self.history) == 1 and self.settings.damping is None and self._mixer.depth:
             mixed = density + self.equation.first_step * (mixed - density)
@@ -208,15 +228,30 @@ class Loop:
             self._observe(error, f"the SCF loop had reached a density residual of {residual.l2:.1e}")
             with self.problem.stopwatch.stage("density"):
                 self._mix(residual)
-        if is_final and is_settled and not spectrum.failure and spectrum.is_looser_than(self.precision):
+        reports_levels = is_final and is_settled and not self.problem.job.is_for_energy
+        if reports_levels and not spectrum.failure and spectrum.is_looser_than(self.precision):
             iteration.solve_states(min(self._last_goal, self.precision), self.precision)
-        self._earlier = residual
         self._observe(error, failure)
-        return iteration.solution(self.history, error, failure)
+        self._keep_secants(residual)
+        return replace(iteration.solution(self.history, error, failure), secants=tuple(self._secants))
+
+    def _keep_secants(self, last: _Residual) -> None:
+        """Whatever goes on from here has a map of its own: other k-points, another basis or another crystal."""
+        if not self._secants and self.equation.is_stationary and self.iteration.density is not None:
+            self._mixer.next(self.iteration.density, last.field, last.weighted, self._preconditioned(last))
+            self._secants = self._mixer.secants()[-_KEPT_SECANTS:]
+        self._mixer = self._new_mixer()
 
     def at_fixed_density(self) -> Solution:
         self.iteration.solve_states(min(self._goal, self.precision), _LOOSE)
         return self.iteration.solution(self.history, 0.0, None)
+
+    def on_sample(self, kpoints: KPoints) -> Solution:
+        """The states of these k-points in the present potential. The loop stays on its own."""
+        iteration = copy.copy(self.iteration)
+        iteration.sample(kpoints)
+        iteration.solve_states(self.precision / 2, _LOOSE)
+        return iteration.solution([], 0.0, None)
 
     def _observe(self, error: float, failure: str | None) -> None:
         if self.observer is not None:

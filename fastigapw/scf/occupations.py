@@ -29,7 +29,7 @@ class Occupations:
 
 
 def occupy(eigenvalues: Reals, weights: Reals, electrons: float, smearing: float) -> Occupations:
-    """`eigenvalues` has shape (k-points, states) and ascends along each row. The weights are positive."""
+    """`eigenvalues` has shape (k-points, states); only the gap needs them to ascend. The weights are positive."""
     states = eigenvalues.shape[1]
     rounding = 1e-14 * electrons
     if not 0 < electrons <= 2 * states + rounding:

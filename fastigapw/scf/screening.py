@@ -15,10 +15,9 @@ class Kerker:
         lengths = self._modes.lengths
         self._share = _SCREENING**2 / (lengths**2 + _SCREENING**2) * (lengths > 0)
 
-    def __call__(self, residual: Reals, load: Reals) -> Reals:
-        """`load` is the residual as a load, from which its true Fourier coefficients follow."""
+    def __call__(self, residual: Reals) -> Reals:
         fields, modes = self._fields, self._modes
-        outside, parts = fields.split(load)
+        outside, parts = fields.split(fields.load(residual))  # from which its true Fourier coefficients follow
         moments = modes.adopt(fields.modes, outside)
         for sampler, part in zip(self._samplers, parts, strict=True):
             moments = moments + sampler.moments(part)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastigapw.arrays import Indices, Reals
+from fastigapw.arrays import Reals
 from fastigapw.bases.kind import Discretisation, Discretiser
 from fastigapw.bases.recipe import Recipe
 from fastigapw.hybrid.basis import Basis
 from fastigapw.model.kpoints import KPoints
+from fastigapw.numerics.mixing import Secant
 from fastigapw.runtime.parallel import Team
 from fastigapw.runtime.timing import Stopwatch
 from fastigapw.scf.equations import Equation, equation_of
-from fastigapw.scf.occupations import Occupations, occupy
+from fastigapw.scf.occupations import Occupations
 from fastigapw.settings import Job
 from fastigapw.solvers.kpoint import Found
 
@@ -47,6 +48,7 @@ class Start:
     found: Mapping[int, Found]
     filling: Reals | None = None
     is_close: bool = False
+    secants: Sequence[Secant] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class Solution:
     `unknowns` counts the waves and all functions at the first k-point.
     `failure` says why the solution is not converged, or is None. The eigensolver and the lift η leave about
     `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
-    `scf_error`, in the measure of `basis.tolerance`.
+    `scf_error`, in the measure of `basis.tolerance`. `secants` are what its mixer learnt.
     """
 
     discretisation: Discretisation
@@ -76,6 +78,7 @@ class Solution:
     band_error: float
     scf_error: float
     failure: str | None
+    secants: Sequence[Secant] = ()
 
     @property
     def basis(self) -> Basis:
@@ -89,37 +92,16 @@ class Solution:
         """For these k-points, or else the same ones."""
         filling = filling_of(self.occupations, self.eigenvalues)
         if kpoints is None:
-            return Start(self.basis, self.density, self.found, filling)
+            return Start(self.basis, self.density, self.found, filling, secants=self.secants)
         numbers = kpoints.numbers_in(self.kpoints)
         found = {new: self.found[old] for new, old in enumerate(numbers) if old is not None and old in self.found}
-        return Start(self.basis, self.density, found, None if None in numbers else filling[np.array(numbers)])
-
-    def on_sample(self, numbers: Indices) -> Solution:
-        """As if only these k-points had been solved in this potential, and their states filled with all electrons."""
-        model, kpoints, values = self.basis.model, self.kpoints.sample(numbers), self.eigenvalues[numbers]
-        assert self.occupations is not None and self.energy is not None
-        occupations = occupy(values, kpoints.weights, model.electrons, model.smearing)
-        before = _band_energy(self.kpoints, self.eigenvalues, self.occupations)
-        errors = self.eigenvalue_errors[numbers]
-        return replace(
-            self,
-            kpoints=kpoints,
-            found=self.as_start(kpoints).found,
-            eigenvalues=values,
-            occupations=occupations,
-            energy=self.energy - before + _band_energy(kpoints, values, occupations),
-            eigenvalue_errors=errors,
-            band_error=float(kpoints.weights @ (occupations.filling * errors).sum(axis=1)),
-        )
+        known = None if None in numbers else filling[np.array(numbers)]
+        return Start(self.basis, self.density, found, known, secants=self.secants)
 
     def release(self) -> None:
         """Free the matrices of each k-point. They are made again if needed."""
         for found in self.found.values():
             found.space.release()
-
-
-def _band_energy(kpoints: KPoints, eigenvalues: Reals, occupations: Occupations) -> float:
-    return float(kpoints.weights @ (occupations.filling * eigenvalues).sum(axis=1)) + occupations.entropy_term
 
 
 def filling_of(occupations: Occupations | None, eigenvalues: Reals) -> Reals:

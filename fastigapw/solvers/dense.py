@@ -15,8 +15,8 @@ from fastigapw.numerics.lapack import largest_eigenpairs
 from fastigapw.solvers.eigenpairs import Eigenpairs
 
 _DEEPEST = 1e12  # hartree
-# A small pencil is built in many short NumPy calls. Threads that made them at once would spend their time handing over the
-# interpreter's lock, so they take turns, while the others are in LAPACK.
+# A small pencil is built in many short NumPy calls. Threads that made them at once would spend their time handing
+# over the interpreter's lock, so they take turns, while the others are in LAPACK.
 _SMALL_ORDER, _TURN = 300, threading.Lock()
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.atoms.atom import HEAVIEST, Atom, solve_atom
+from fastigapw.atoms.atom import HEAVIEST, Atom, atoms_of
 from fastigapw.bases.layout import (
     HIGHEST_DEGREE,
     check_overlap,
@@ -24,7 +24,7 @@ from fastigapw.bases.layout import (
     useful_widths,
 )
 from fastigapw.bases.recipe import Demand
-from fastigapw.bases.sphere.on_atom import needed_wave_number, radial_mesh
+from fastigapw.bases.sphere.on_atom import RadialMesh, needed_wave_number, radial_mesh
 from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
 from fastigapw.errors import InputError
 from fastigapw.model.model import Model
@@ -86,7 +86,7 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
     radii = np.array(given.half_width or useful_widths(model.cell, given, guide.radii(distances), guide.reach))
     check_overlap(radii, distances)
     degree = given.degree or int(np.clip(round(guide.degree), _LOWEST_DEGREE, HIGHEST_DEGREE))
-    first_breaks, gradings = guide.meshes(radii, degree)
+    first_breaks, gradings, nuclear_layers = zip(*guide.meshes(radii, degree), strict=True)
     gradings = given.grading or gradings
     if given.layers:
         check_thinnest_element("layers", np.power(gradings, given.layers).min())
@@ -96,10 +96,11 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
         cutoff=given.cutoff or guide.cutoff(radii, distances),
         degree=degree,
         half_width=tuple(radii.tolist()),
-        layers=given.layers or layer_counts(first_breaks, radii, np.array(gradings)),
+        layers=given.layers or layer_counts(np.array(first_breaks), radii, np.array(gradings)),
         grading=gradings,
         lmax=given.lmax or _lmax(model, radii, distances, aim.of_part("angular", model.charges)),
         condensation=given.condensation or tuple(map(rounded, condensation)),
+        nuclear_layers=given.nuclear_layers or nuclear_layers,
     )
 
 
@@ -148,23 +149,34 @@ class _ModelGuide:
     def degree(self) -> float:
         return _DEGREE_OFFSET - _DEGREE_PER_DIGIT * math.log10(self.demand.aim.patches)
 
-    def meshes(self, radii: Reals, degree: int) -> tuple[Reals, tuple[float, ...]]:
-        """Each sphere's first break and grading."""
+    def _spheres(self, radii: Reals) -> list[tuple[Atom, float]]:
+        return list(zip(atoms_of(self.model), map(rounded, radii), strict=True))
+
+    def _measured_meshes(self, radii: Reals, degree: int) -> list[RadialMesh]:
+        errors = (_ATOM_SHARE * self.demand.aim.of_part("radial", self.model.charges)).tolist()
+        return [radial_mesh(*sphere, degree, error) for sphere, error in zip(self._spheres(radii), errors, strict=True)]
+
+    def meshes(self, radii: Reals, degree: int) -> list[RadialMesh]:
         charges, truncation = np.maximum(self.model.charges, _LIGHTEST), self.model.truncation
         errors = self.demand.aim.of_part("radial", self.model.charges)
         growth = (np.clip(charges * radii, *_SIZE_RANGE) / _AT_SIZE) ** _SIZE_POWER
         known = _RADIAL_ERROR * (charges**2 * growth).max() * _GAIN_PER_DEGREE ** (degree - _AT_DEGREE)
         sharpest = np.maximum(charges, truncation.alpha if truncation else 0)
         first_breaks = _INNER_BREAK * np.minimum(1.0, errors / _INNER_ERROR) ** _INNER_POWER / sharpest
-        return first_breaks, tuple(grading_for(_RADIAL_SHARE * error / known, _AT_GRADING, degree) for error in errors)
+        gradings = [grading_for(_RADIAL_SHARE * error / known, _AT_GRADING, degree) for error in errors]
+        meshes = [RadialMesh(first, grading, 0) for first, grading in zip(first_breaks, gradings, strict=True)]
+        if not self.model.physics.is_sharp:
+            return meshes
+        return [
+            RadialMesh(
+                min(own.first_break, measured.first_break), max(own.grading, measured.grading), measured.nuclear_layers
+            )
+            for own, measured in zip(meshes, self._measured_meshes(radii, degree), strict=True)
+        ]
 
 
 class _AtomGuide(_ModelGuide):
     """From the errors that the free atoms' orbitals have."""
-
-    def _spheres(self, radii: Reals) -> list[tuple[Atom, float]]:
-        atoms = [solve_atom(charge, self.model.xc) for charge in self.model.charges.tolist()]
-        return list(zip(atoms, map(rounded, radii), strict=True))
 
     def radii(self, distances: Reals) -> Reals:
         """In proportion to the k·R that each needs, so that all need the same k."""
@@ -184,13 +196,11 @@ class _AtomGuide(_ModelGuide):
     def degree(self) -> float:
         return super().degree + max(math.log2(self.model.charges.max() / _DEGREE_CHARGE), 0)
 
-    def meshes(self, radii: Reals, degree: int) -> tuple[Reals, tuple[float, ...]]:
+    def meshes(self, radii: Reals, degree: int) -> list[RadialMesh]:
         """All have the same grading until one must be refined."""
-        aim, spheres = self.demand.aim, self._spheres(radii)
-        common = max(radial_mesh(*sphere, degree, _ATOM_SHARE * aim.patches).grading for sphere in spheres)
-        errors = (_ATOM_SHARE * aim.of_part("radial", self.model.charges)).tolist()
-        meshes = [radial_mesh(*sphere, degree, error) for sphere, error in zip(spheres, errors, strict=True)]
-        return np.array([mesh.first_break for mesh in meshes]), tuple(max(mesh.grading, common) for mesh in meshes)
+        error = _ATOM_SHARE * self.demand.aim.patches
+        common = max(radial_mesh(*sphere, degree, error).grading for sphere in self._spheres(radii))
+        return [own._replace(grading=max(own.grading, common)) for own in self._measured_meshes(radii, degree)]
 
 
 def _lmax(model: Model, radii: Reals, distances: Reals, errors: Reals) -> tuple[int, ...]:

@@ -107,9 +107,11 @@ class CondensedSphere(CondensedBlock):
     def whole_cores(self) -> Reals:
         return self._by_l(self._functions, self._cores)
 
-    def projections(self, whole: Array) -> tuple[Array, Array]:
-        contracted = self._by_l([own.T for own in self._functions], whole)
-        return real_product(self._cores.T, contracted), real_product(self._reduced[:, len(self.traces) :].T, contracted)
+    def on_cores(self, whole: Array) -> Array:
+        return real_product(self._cores.T, self._by_l([own.T for own in self._functions], whole))
+
+    def overlaps(self, whole: Array) -> Array:
+        return real_product(self._reduced.T, self._by_l([own.T for own in self._functions], whole))
 
     def inverted(self, whole: Array) -> Array:
         signs: Array = (-1.0) ** self._patch.angular.degrees[self._patch.labels[0]]

@@ -7,27 +7,30 @@ from typing import Any
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.atoms.atom import solve_atom
-from fastigapw.bases.kind import Discretisation, Discretiser
+from fastigapw.atoms.atom import Atom, atoms_of
+from fastigapw.bases.kind import Discretisation, Discretiser, Shell
 from fastigapw.bases.regions import SIDE, PointRegion, Region, common_rule
 from fastigapw.bases.sphere.angular import angular_space
 from fastigapw.bases.sphere.channels import Channel, choose_channels
 from fastigapw.bases.sphere.condensation import CondensedSphere
 from fastigapw.bases.sphere.electrostatics import PseudoChargeSolver
 from fastigapw.bases.sphere.operator import RadialOperator, SphereOperator
-from fastigapw.bases.sphere.patch import SpherePatch
+from fastigapw.bases.sphere.patch import Y00, SpherePatch
 from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
 from fastigapw.bases.sphere.radial import RadialSpace
 from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
+from fastigapw.errors import InputError
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.condensed import CondensedPotential
 from fastigapw.hybrid.ewald import DECAY, EwaldPotential, erfc
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.modes import Modes
+from fastigapw.model.model import Model
 from fastigapw.numerics.harmonics import angular_rule, harmonic_rotation
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.solvers.preconditioners import KineticInverse
 
+_NARROW_L, _NARROW_DEPTH = 2, 0.35  # a shell's least l, and in hartree the lowest level at which it may be open
 _EXTRA_HARMONICS = 8  # beyond l = k·R, a wave's harmonics fall to rounding within so many
 
 
@@ -36,8 +39,10 @@ class SphereDiscretisation(Discretisation):
 
     def __init__(self, recipe: SphereRecipe, maker: Discretiser) -> None:
         model = maker.model
-        pieces = zip(model.cell.wrap(model.positions), recipe.spheres, strict=True)
-        self._operators = operators = [_operator(maker, centre, recipe.degree, keys) for centre, keys in pieces]
+        weighting = atoms_of(model) if model.physics.is_relativistic else [None] * len(model.charges)
+        pieces = list(zip(model.cell.wrap(model.positions), recipe.spheres, weighting, strict=True))
+        self._operators = operators = [_operator(maker, recipe.degree, *piece) for piece in pieces]
+        self.kinetic_tail = sum(_kinetic_tail(model, atom, keys.half_width) for _, keys, atom in pieces if atom)
         self.spheres = [operator.patch for operator in operators]
         # Poisson's equation gives V if it is the potential of the nuclei alone.
         self._is_coulomb = model.truncation is None and model.potential is None
@@ -62,7 +67,14 @@ class SphereDiscretisation(Discretisation):
         return self._nuclear[1] if self._is_coulomb else super().ion_energy
 
     def _external_load(self) -> Reals:
-        return self.basis.fields.load(self._nuclear[0] if self._is_coulomb else self._ewald_field())
+        model, fields = self.basis.model, self.basis.fields
+        load = fields.load(self._nuclear[0] if self._is_coulomb else self._ewald_field())
+        for sphere, charge, part in zip(self.spheres, model.charges.tolist(), fields.split(load)[1], strict=True):
+            if radius := model.physics.nuclear_radius(charge):
+                rule = sphere.radial.rule_resolving(radius)
+                relief = charge * (1 - model.physics.enclosed(charge, rule.points)) * rule.points * rule.weights
+                part[:-1, 0] += relief @ sphere.radial.rule.interpolation(rule.points) / Y00
+        return load
 
     def _ewald_field(self) -> Reals:
         """A series that is smooth inside the spheres, less each nucleus's erfc(βr)/r."""
@@ -86,10 +98,18 @@ class SphereDiscretisation(Discretisation):
 
     @cached_property
     def _channels(self) -> list[list[Channel]]:
-        model = self.basis.model
-        atoms = [solve_atom(charge, model.xc) for charge in model.charges.tolist()]
+        atoms = atoms_of(self.basis.model)
         keys = zip((own.radial for own in self._operators), atoms, self.recipe.condensation, strict=True)
         return [self.maker.shared(key, partial(choose_channels, *key)) for key in keys]
+
+    def narrow_shells(self) -> list[Shell]:
+        shells = []
+        for patch, (sphere, atom) in enumerate(zip(self.spheres, atoms_of(self.basis.model), strict=True)):
+            functions = atom.radial_functions(sphere.radial.radii)[0]
+            for number, level in enumerate(atom.levels):
+                if _NARROW_L <= level.l <= sphere.angular.lmax and level.eigenvalue > -_NARROW_DEPTH:
+                    shells.append(Shell(patch, number, *sphere.shell(level.l, functions[:, number])))
+        return shells
 
     def field_rotations(self, rotations: Reals) -> Reals:
         return harmonic_rotation(rotations, max(sphere.angular.field_lmax for sphere in self.spheres))
@@ -108,15 +128,28 @@ class SphereDiscretisation(Discretisation):
         return [(PointRegion(inner, sphere.radius**2 * weights), PointRegion(outer, sphere.radius**2 * weights))]
 
 
-def _operator(maker: Discretiser, centre: Reals, degree: int, keys: SphereKeys) -> SphereOperator:
+def _kinetic_tail(model: Model, atom: Atom, radius: float) -> float:
+    """A sphere may be too small to hold ZORA's weight. A total energy then takes the rest from the free atom."""
+    if radius < atom.reach and not model.has_electrons:
+        raise InputError(
+            f"basis.half_width: with relativity, the sphere of charge {atom.charge:g} must reach {atom.reach:.4g} "
+            f"bohr, and not {radius:g}; raise it, or lower basis.cutoff"
+        )
+    return atom.kinetic_tail(radius)
+
+
+def _operator(
+    maker: Discretiser, degree: int, centre: Reals, keys: SphereKeys, weighting: Atom | None
+) -> SphereOperator:
     """Equal spheres share their radial parts, and a model's bases share the spheres that they have in common."""
 
     def radial_parts() -> tuple[RadialOperator, SphereProducts]:
-        radial = RadialSpace(keys.half_width, degree, keys.layers, keys.grading, keys.lmax)
+        radial = RadialSpace(keys.half_width, degree, keys.layers, keys.grading, keys.lmax, keys.nuclear_layers)
         functions = RadialFunctions(radial.values, radial.offsets)
-        return RadialOperator(radial), SphereProducts(functions, angular_space(keys.lmax))
+        weight = weighting.kinetic_weight(radial.radii) if weighting else np.ones(len(radial.radii))
+        return RadialOperator(radial, weight), SphereProducts(functions, angular_space(keys.lmax))
 
-    form, products = maker.shared((degree, keys._replace(condensation=0)), radial_parts)
+    form, products = maker.shared((degree, keys._replace(condensation=0), weighting), radial_parts)
     return maker.shared((form, *centre), lambda: SphereOperator(SpherePatch(centre, form.radial, products), form))
 
 

@@ -3,7 +3,7 @@
 Outside a sphere only the multipoles of its charge matter. So the charge inside is replaced by a smooth one with
 the same multipoles, a division by q² gives the potential in Ω_out, and its values on the surface
 close a radial problem inside. The smooth charge r^l I₀(β√(1 - r²/R²)) is Kaiser and Bessel's window, whose
-series falls to about exp(-β) by q = β/R.
+series falls to about exp(-β) a little beyond q = β/R.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from fastigapw.hybrid.fields import FieldSpace
 from fastigapw.numerics.harmonics import spherical_bessel
 
 _LARGEST_BAND = 36.0  # the window is at rounding by here, and a narrower one only loses digits
+_FIRST_ZERO = 4.5  # that of j_(l+1) is about l and this. The least is lost beyond the band if the series ends there
 
 
 class _SphereTables:
@@ -38,16 +39,17 @@ class _SphereTables:
         self.solve_inside = RadialPoisson(radial.rule, lmax)
 
 
-def _windows(x: Reals, beta: float, lmax: int) -> Reals:
-    """∫ w_l(r) j_l(xr/R) r² dr for windows of unit multipole, by Sonine's second integral; 0 beyond x = β."""
+def _windows(x: Reals, band: float, lmax: int) -> Reals:
+    """∫ w_l(r) j_l(xr/R) r² dr for windows of unit multipole, by Sonine's second integral; 0 beyond x = band."""
     ells = np.arange(lmax + 1)[:, None]
-    quarter_squares = np.append(np.maximum(beta**2 - x**2, 0), beta**2) / 4
-    term = np.ones((lmax + 1, len(quarter_squares)))
+    beta_squared = np.maximum(band**2 - (ells + _FIRST_ZERO) ** 2, 0)
+    quarter_squares = (beta_squared - np.append(np.minimum(x, band), 0) ** 2) / 4
+    term = np.ones(quarter_squares.shape)
     total = term.copy()
-    for k in range(1, int(beta) + 20):  # the series of i_(l+1)(y) / y^(l+1)
+    for k in range(1, int(band) + 20):  # the series of i_(l+1)(y) / y^(l+1)
         term *= quarter_squares / (k * (k + ells + 1.5))
         total += term
-    return x**ells / np.cumprod(2.0 * ells + 1, axis=0) * total[:, :-1] / total[:, -1:] * (x <= beta)
+    return x**ells / np.cumprod(2.0 * ells + 1, axis=0) * total[:, :-1] / total[:, -1:] * (x <= band)
 
 
 class PseudoChargeSolver:

@@ -16,6 +16,7 @@ from fastigapw.numerics.quadrature import GaussRule
 
 _FIRST_BREAK, _INWARD_STEP, _MOST_STEPS = 2.5, 0.75, 30  # Z·r of the first break to try, and the factor to the next
 _INNER_SHARE = 0.3  # of the error, for the element at the nucleus
+_SHARPEST, _MOST_NUCLEAR_LAYERS = 1e-7, 10  # bohr: no atom is resolved more finely
 _GRADINGS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.74, 0.78, 0.81, 0.84, 0.87, 0.9)
 _FAR, _BEYOND = 8.0, 2.5  # bohr: the orbitals' tails are fitted so far from the sphere, by waves of a longer period
 _FIRST_REACH, _DIGITS_PER_REACH, _REACHES = 8.0, 0.75, (4.0, 18.0)  # k·R: a first guess, the error's slope, and limits
@@ -24,39 +25,49 @@ _FIRST_REACH, _DIGITS_PER_REACH, _REACHES = 8.0, 0.75, (4.0, 18.0)  # k·R: a fi
 class RadialMesh(NamedTuple):
     first_break: float
     grading: float
+    nuclear_layers: int
 
 
 def radial_errors(atom: Atom, radial: RadialSpace) -> Reals:
     """The kinetic energy of what the splines miss of the orbitals, in each element. That is the energy's error."""
-    values, slopes = atom.radial_functions(radial.radii)
-    density = np.zeros(len(radial.radii))
+    rule = radial.rule
+    if atom.physics.is_sharp:
+        rule = radial.rule_resolving(max(atom.physics.nuclear_radius(atom.charge), _SHARPEST))
+    r, density = rule.points, np.zeros(len(rule.points))
+    (values, slopes), (own_values, own_slopes) = atom.radial_functions(r), radial.tabulate(r)
+    scale = np.tile(r * np.sqrt(rule.weights * atom.kinetic_weight(r)), 2)[:, None]
     for ell in {level.l for level in atom.levels if level.l <= radial.lmax}:
         shells = [number for number, level in enumerate(atom.levels) if level.l == ell]
         # The 1 fixes the constant, which has no kinetic energy.
-        barrier = np.sqrt(ell * (ell + 1) / radial.radii**2 + 1)[:, None]
-        scale = np.tile(np.sqrt(radial.weights), 2)[:, None]
-        splines = scale * np.vstack([radial.slopes[:, radial.of(ell)], barrier * radial.values[:, radial.of(ell)]])
+        barrier = np.sqrt(ell * (ell + 1) / r**2 + 1)[:, None]
+        splines = scale * np.vstack([own_slopes[:, radial.of(ell)], barrier * own_values[:, radial.of(ell)]])
         orbitals = scale * np.vstack([slopes[:, shells], barrier * values[:, shells]])
         density += _missed(atom, shells, splines, orbitals).reshape(2, -1).sum(axis=0)
-    return density[:-1].reshape(-1, radial.rule.order).sum(axis=1)
+    return np.bincount(np.searchsorted(radial.rule.breaks, r) - 1, density).astype(float)
 
 
 @lru_cache(maxsize=256)
 def radial_mesh(atom: Atom, radius: float, degree: int, error: float) -> RadialMesh:
     """The coarsest in a sequence that meets the error, or the finest if none does."""
     first, step, lmax = _FIRST_BREAK / max(atom.charge, 1.5), 0, max(level.l for level in atom.levels)
+    nuclear = int(atom.physics.is_sharp)
     for _ in range(_MOST_STEPS):
         (layers,) = layer_counts(np.array([first]), np.array([radius]), _GRADINGS[step])
-        inner, *outer = radial_errors(atom, RadialSpace(radius, degree, layers, _GRADINGS[step], lmax))
-        is_shallow, is_coarse = inner > _INNER_SHARE * error, sum(outer) > (1 - _INNER_SHARE) * error
-        if not (is_shallow or (is_coarse and step + 1 < len(_GRADINGS))):
+        errors = radial_errors(atom, RadialSpace(radius, degree, layers, _GRADINGS[step], lmax, nuclear))
+        innermost, inner, outer = errors[0], errors[: nuclear + 1].sum(), errors[nuclear + 1 :].sum()
+        is_shallow = inner > _INNER_SHARE * error
+        is_coarse = outer > (1 - _INNER_SHARE) * error
+        if is_shallow and innermost > inner / 2 and 0 < nuclear < _MOST_NUCLEAR_LAYERS:
+            nuclear += 1 + (innermost > 100 * error)
+        elif is_shallow:
+            first *= _INWARD_STEP
+        elif not (is_coarse and step + 1 < len(_GRADINGS)):
             break
-        first *= _INWARD_STEP if is_shallow else 1
-        if is_coarse:
+        if is_coarse and (not nuclear or innermost < outer):
             # Half of the way that the order of the splines foretells, as the error may be the first break's.
-            wanted = _GRADINGS[step] ** ((error / sum(outer)) ** (1 / (4 * degree)))
+            wanted = _GRADINGS[step] ** ((error / outer) ** (1 / (4 * degree)))
             step = int(np.clip(np.searchsorted(_GRADINGS, wanted), step + 1, len(_GRADINGS) - 1))
-    return RadialMesh(first, _GRADINGS[step])
+    return RadialMesh(first, _GRADINGS[step], int(nuclear))
 
 
 def wave_error(atom: Atom, radius: float, wave_number: float) -> float:

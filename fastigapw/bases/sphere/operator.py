@@ -21,12 +21,13 @@ from fastigapw.hybrid.modes import Modes
 from fastigapw.hybrid.waves import PlaneWaves
 from fastigapw.kernels.sphere import solve_radial_blocks
 from fastigapw.numerics.harmonics import real_harmonics, spherical_bessel
+from fastigapw.numerics.lapack import graded_eigenpairs
 
 
 class RadialOperator:
-    """The potential-free DG form of each l, which equal spheres share."""
+    """The potential-free DG form of each l, which equal spheres share. `weight` is ZORA's, at the radii."""
 
-    def __init__(self, radial: RadialSpace) -> None:
+    def __init__(self, radial: RadialSpace, weight: Reals) -> None:
         self.radial = radial
         area = radial.radius**2
         self.outer_penalty = (radial.lmax + 1) / (2 * radial.radius)
@@ -34,8 +35,8 @@ class RadialOperator:
         self.traces = np.empty(radial.offsets[-1])
         self.matrices = []
         for ell in range(radial.lmax + 1):
-            stiffness = radial.stiffness(ell)
-            values, slopes = radial.values[-1, radial.of(ell)], radial.slopes[-1, radial.of(ell)]
+            stiffness = radial.stiffness(ell, weight)
+            values, slopes = radial.values[-1, radial.of(ell)], weight[-1] * radial.slopes[-1, radial.of(ell)]
             # The constant function has no slope, so pinning the surface value leaves the l = 0 constant as it is.
             pinned = stiffness + (ell == 0) * np.outer(values, values)
             penalty = max(area * float(slopes @ np.linalg.solve(pinned, slopes)), self.outer_penalty)
@@ -51,8 +52,7 @@ class RadialOperator:
             if spherical_load is not None:
                 values = radial.values[:, radial.of(ell)]
                 matrix = matrix + (values.T * spherical_load) @ values
-            levels, modes = np.linalg.eigh(matrix)
-            spectra.append((levels, modes))
+            spectra.append(graded_eigenpairs(matrix))
         return spectra
 
     def spectrum(self, spherical_load: Reals | None) -> tuple[Reals, Reals]:

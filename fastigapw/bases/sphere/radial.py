@@ -1,7 +1,8 @@
 """Radial functions (r/R)^l B_j(r) of a sphere, on breaks that shrink geometrically towards the nucleus.
 
 The cusp is smooth in r, so a few splines hold it. A higher l vanishes faster at the nucleus and needs
-fewer breaks and a lower degree.
+fewer breaks and a lower degree. Relativity and finite nuclei put structure far inside the 1s shell. The *nuclear*
+layers hold that: a few steep ones, across which the splines have only a continuous slope.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ from fastigapw.arrays import Reals
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.numerics.splines import Splines
 
+NUCLEAR_GRADING = 0.25
+
 
 class RadialSpace:
     """Orthonormal functions for each l, numbered together: those of l are `offsets[l] : offsets[l + 1]`.
@@ -21,7 +24,9 @@ class RadialSpace:
     `radii` are the Gauss points and then the surface, whose weight is 0.
     """
 
-    def __init__(self, radius: float, degree: int, layers: int, grading: float, lmax: int) -> None:
+    def __init__(
+        self, radius: float, degree: int, layers: int, grading: float, lmax: int, nuclear_layers: int = 0
+    ) -> None:
         self.radius, self.lmax = radius, lmax
         inner = radius * grading ** np.arange(layers, 0, -1)
         self._overlaps: dict[RadialSpace, Reals] = {}
@@ -29,7 +34,11 @@ class RadialSpace:
         for ell in range(lmax + 1):
             kept = inner[inner >= inner[:1].sum() * ell * (ell + 1) / 2.001]
             own_degree = max(degree - ell // 2, (degree + 1) // 2, min(ell + 1, 3))
-            self._splines.append(Splines.clamped(np.concatenate([[0.0], kept, [radius]]), own_degree))
+            steep = (nuclear_layers, (nuclear_layers + 1) // 2, 0)[min(ell, 2)]
+            nuclear = np.append(inner, radius)[0] * NUCLEAR_GRADING ** np.arange(steep, 0, -1)
+            repeated = np.repeat(np.append(nuclear, kept[: min(steep, 1)]), max(own_degree - 2, 0))
+            breaks = np.sort(np.concatenate([[0.0], nuclear, repeated, kept, [radius]]))
+            self._splines.append(Splines.clamped(breaks, own_degree))
         order = max(splines.degree + ell for ell, splines in enumerate(self._splines)) + 2
         self.rule = GaussRule(self._splines[0].breaks, order)
         self.radii = np.append(self.rule.points, radius)
@@ -63,11 +72,15 @@ class RadialSpace:
             self._overlaps[other] = (self.values.T * self.weights) @ theirs
         return self._overlaps[other]
 
-    def stiffness(self, ell: int) -> Reals:
-        """∫ ∇(u Y) · ∇(v Y)."""
+    def stiffness(self, ell: int, weight: Reals) -> Reals:
+        """∫ weight · ∇(u Y) · ∇(v Y)."""
         values, slopes = self.values[:, self.of(ell)], self.slopes[:, self.of(ell)]
-        barrier = ell * (ell + 1) * self.weights / self.radii**2
-        return (slopes.T * self.weights) @ slopes + (values.T * barrier) @ values
+        barrier = ell * (ell + 1) * weight * self.weights / self.radii**2
+        return (slopes.T * (weight * self.weights)) @ slopes + (values.T * barrier) @ values
+
+    def rule_resolving(self, radius: float) -> GaussRule:
+        """For functions with structure at this radius, which may lie deep inside the first element."""
+        return self.rule.finer_at_start(NUCLEAR_GRADING, radius)
 
     @cached_property
     def derivative(self) -> Reals:

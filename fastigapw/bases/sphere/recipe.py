@@ -28,6 +28,7 @@ class SphereKeys(NamedTuple):
     grading: float
     lmax: int
     condensation: float
+    nuclear_layers: int
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,11 @@ class SphereRecipe(PatchRecipe):
     grading: tuple[float, ...]
     lmax: tuple[int, ...]
     condensation: tuple[float, ...]
+    nuclear_layers: tuple[int, ...]
 
     @property
     def spheres(self) -> list[SphereKeys]:
-        return list(map(SphereKeys, self.half_width, self.layers, self.grading, self.lmax, self.condensation))
+        return list(map(SphereKeys, *(getattr(self, name) for name in SphereKeys._fields)))
 
     @property
     def pseudo_charge_band(self) -> float:
@@ -49,9 +51,11 @@ class SphereRecipe(PatchRecipe):
         return (_WINDOW_MARGIN - math.log(self.precision)) / min(self.half_width)
 
     def as_given(self) -> BasisSettings:
-        condensation = self.condensation if any(self.condensation) else None
+        given = replace(super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax)
         return replace(
-            super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax, condensation=condensation
+            given,
+            condensation=self.condensation if any(self.condensation) else None,
+            nuclear_layers=self.nuclear_layers if any(self.nuclear_layers) else None,
         )
 
     def richer_patches(self) -> Self:
@@ -75,14 +79,15 @@ class SphereRecipe(PatchRecipe):
         for n in patches:
             grading[n] = finer(self.grading[n])
             (layers[n],) = finer_layers([layers[n]], self.grading[n], grading[n], _RICHER_DEPTH)
-        return replace(self, layers=tuple(layers), grading=tuple(grading))
+        nuclear = tuple(own + (own > 0 and n in patches) for n, own in enumerate(self.nuclear_layers))
+        return replace(self, layers=tuple(layers), grading=tuple(grading), nuclear_layers=nuclear)
 
     def sizes(self, cell: Cell) -> Sizes:
         """A high l has half the degree and few layers. The nine harmonics up to l = 2 have nearly all of them."""
-        lmax, layers = np.array(self.lmax), np.array(self.layers)
+        lmax, layers, nuclear = np.array(self.lmax), np.array(self.layers), np.array(self.nuclear_layers)
         harmonics, field_harmonics = (lmax + 1) ** 2, (lmax + 2) ** 2
-        unknowns = harmonics * (self.degree / 2 + 2) + 9 * layers + 2 * self.degree
-        radii = (layers + 1) * (self.degree / 2 + lmax + 2)
+        unknowns = harmonics * (self.degree / 2 + 2) + 9 * layers + (2 + 2.5 * nuclear) * self.degree
+        radii = (layers + nuclear + 1) * (self.degree / 2 + lmax + 2)
         is_condensed = all(self.condensation)
         return Sizes(
             unknowns=_LOCAL_FUNCTIONS * len(layers) if is_condensed else unknowns.sum(),

@@ -1,0 +1,109 @@
+"""One crystal's energy at several volumes, free of the changes in its basis error.
+
+The basis is chosen once. Its waves keep their indices, so the curve is smooth. Its patches keep their size and knots,
+so the cores' error is a constant. The error that is left still changes with the volume, so it is measured at the two
+ends and its slope is taken out.
+"""
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fastigapw.accuracy.choice import choose_basis, is_fixed
+from fastigapw.accuracy.planning import plan_basis
+from fastigapw.arrays import Reals
+from fastigapw.bases.layout import rounded
+from fastigapw.bases.recipe import Aim
+from fastigapw.driver import checked, solve_job
+from fastigapw.errors import InputError
+from fastigapw.hybrid.basis import Basis
+from fastigapw.model.cell import Cell
+from fastigapw.result import Result, run_of
+from fastigapw.scf.guess import blended_density
+from fastigapw.scf.solution import Solution
+from fastigapw.settings import Job
+
+_NEIGHBOURS = 4  # solved volumes through which a starting density is interpolated
+
+
+class EnergyCurve(NamedTuple):
+    """`slope` is that of the basis error, by the ratio of volumes. It is already out of the `energies`."""
+
+    centre: Result
+    energies: Reals
+    slope: float | None
+
+
+def _scaled(job: Job, ratio: float, stretches_patches: bool) -> Job:
+    basis, scale = job.basis, ratio ** (1 / 3)
+    model = replace(job.model, cell=Cell(job.model.cell.lattice * scale), positions=job.model.positions * scale)
+    widths = basis.half_width and tuple(width * (scale if stretches_patches else 1) for width in basis.half_width)
+    centres = basis.centres and tuple(tuple(scale * x for x in point) for point in basis.centres)
+    return replace(job, model=model, basis=replace(basis, half_width=widths, centres=centres))
+
+
+def _with_room(job: Job, widths: tuple[float, ...] | None, least_ratio: float) -> Job:
+    """With these patches, or smaller ones if they would overlap at the least volume."""
+    job = replace(job, basis=replace(job.basis, half_width=widths))
+    smallest = _scaled(job, least_ratio, False)
+    try:
+        choose_basis(smallest.model, smallest.basis, 1, Aim.at(job.basis.tolerance, 3))
+    except InputError:
+        widths = widths and tuple(rounded(width * least_ratio ** (1 / 3)) for width in widths)
+    return replace(job, basis=replace(job.basis, half_width=widths))
+
+
+def _on_grid_of(result: Result) -> Job:
+    job, grid = run_of(result).job, run_of(result).solution.kpoints.grid
+    return replace(job, kpoints=replace(job.kpoints, grid=grid, tolerance=None))
+
+
+def _centre(source: Job | Result, least_ratio: float | None, threads: int | None) -> Result:
+    """The run at the given volume, with patches that fit at `least_ratio` times that."""
+    if isinstance(source, Job):
+        if least_ratio is not None:
+            source = _with_room(source, plan_basis(source, 1, 1).recipe.as_given().half_width, least_ratio)
+        return checked(solve_job(replace(source, is_for_energy=True), None, threads))
+    solution = run_of(checked(source)).solution
+    widths = solution.recipe.as_given().half_width
+    if least_ratio is None or (job := _with_room(_on_grid_of(source), widths, least_ratio)).basis.half_width == widths:
+        return source
+    return checked(solve_job(replace(job, is_for_energy=True), solution, threads))
+
+
+def _start(ratio: float, solved: dict[float, tuple[Basis, Reals]], last: tuple[float, Solution]) -> Solution:
+    """The last solution, with the density that those nearest to this volume foretell."""
+    nodes = sorted(solved, key=lambda own: (own != last[0], abs(own - ratio)))[:_NEIGHBOURS]
+    weights = [np.prod([(ratio - other) / (own - other) for other in nodes if other != own]) for own in nodes]
+    return replace(last[1], density=blended_density(list(map(float, weights)), [solved[own] for own in nodes]))
+
+
+def energy_curve(source: Job | Result, ratios: Reals, threads: int | None) -> EnergyCurve:
+    """At ascending `ratios` of the given volume, with the fractional positions fixed."""
+    asked = source if isinstance(source, Job) else run_of(source).job
+    # Patches whose size was given stretch with the cell, unless their cores are too sharp for that.
+    stretches = asked.basis.half_width is not None and not asked.model.physics.is_sharp
+    is_corrected = not is_fixed(asked.model, asked.basis)
+    centre = _centre(source, None if stretches else float(ratios[0]), threads)
+    solution, ends = run_of(centre).solution, (len(ratios) - 1, 0)
+    fixed = replace(_on_grid_of(centre), basis=solution.recipe.as_given(), is_for_energy=True)
+    assert solution.density is not None
+    solved, last = {1.0: (solution.basis, solution.density)}, (1.0, solution)
+    energies, gains = np.full(len(ratios), centre.energy, float), []
+    for number in (*ends, *range(1, len(ratios) - 1)):  # the ends first, as interpolating beats extrapolating
+        if abs((ratio := float(ratios[number])) - 1) < 1e-12:
+            continue
+        job = _scaled(fixed, ratio, stretches)
+        job = replace(job, basis=replace(job.basis, estimate=is_corrected and number in ends))
+        outcome = run_of(checked(solve_job(job, _start(ratio, solved, last), threads))).outcome
+        assert outcome.solution.density is not None
+        solved[ratio], last = (outcome.solution.basis, outcome.solution.density), (ratio, outcome.solution)
+        energies[number] = outcome.solution.energy
+        gains += [outcome.estimate.gain * len(job.model.charges)] if outcome.estimate else []
+        logging.getLogger("fastigapw").info("Volume ratio %.3f: energy %.8f", ratio, energies[number])
+    if not gains:
+        return EnergyCurve(centre, energies, None)
+    slope = float((gains[0] - gains[1]) / (ratios[-1] - ratios[0]))
+    return EnergyCurve(centre, energies - slope * (ratios - 1), slope)
