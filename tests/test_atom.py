@@ -7,6 +7,7 @@ import pytest
 from fastigapw.atoms.atom import solve_atom
 from fastigapw.atoms.shells import configuration
 from fastigapw.functionals import FUNCTIONALS
+from fastigapw.model.elements import NUMBERS
 from fastigapw.numerics.quadrature import GaussRule
 
 EXPECTED = json.loads((Path(__file__).parent / "data" / "expected.json").read_text())
@@ -29,6 +30,15 @@ def check_density(charge, xc):
 @pytest.mark.parametrize(("symbol", "xc", "energy"), REFERENCES)
 def test_reference_energies(symbol, xc, energy):
     assert solve_atom(CHARGES[symbol], xc).energy == pytest.approx(energy, abs=1e-6)
+
+
+# NIST SRD 141: Kotochigova, Levine, Shirley, Stiles and Clark, Phys. Rev. A 55, 191 (1997).
+@pytest.mark.parametrize(
+    ("symbol", "energy"),
+    [("Cr", -1042.030238), ("Pd", -4935.368406), ("Gd", -10816.653877), ("Au", -17860.790943), ("U", -25658.417889)],
+)
+def test_heavy_atoms_have_nist_s_totals(symbol, energy):
+    assert solve_atom(NUMBERS[symbol], "lda-vwn").energy == pytest.approx(energy, abs=2e-6, rel=0)
 
 
 @pytest.mark.parametrize("xc", [*FUNCTIONALS, None])

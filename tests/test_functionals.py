@@ -4,12 +4,18 @@ import pytest
 from fastigapw.functionals import FUNCTIONALS, evaluate_functional, needs_gradient
 
 DENSITY = np.geomspace(1e-8, 1e6, 200)
+LIBXC_NAMES = {
+    "lda": "LDA_X,LDA_C_PW",
+    "lda-pz": "LDA_X,LDA_C_PZ",
+    "lda-vwn": "LDA_X,LDA_C_VWN",
+    "pbe": "GGA_X_PBE,GGA_C_PBE",
+    "pbesol": "GGA_X_PBE_SOL,GGA_C_PBE_SOL",
+    "revpbe": "GGA_X_PBE_R,GGA_C_PBE",
+}
 GRADIENT = DENSITY ** (4 / 3) * 10 ** np.random.default_rng(0).uniform(-1, 2, 200)
 
 
-@pytest.mark.parametrize(
-    ("name", "code"), [("lda", "LDA_X,LDA_C_PW"), ("lda-vwn", "LDA_X,LDA_C_VWN"), ("pbe", "GGA_X_PBE,GGA_C_PBE")]
-)
+@pytest.mark.parametrize(("name", "code"), LIBXC_NAMES.items())
 def test_matches_libxc(name, code):
     libxc = pytest.importorskip("pyscf.dft.libxc")
     fields = np.array([DENSITY, GRADIENT, 0 * DENSITY, 0 * DENSITY]) if needs_gradient(name) else DENSITY

@@ -275,8 +275,8 @@ def test_angstrom_taken_for_bohr_warns(name):
     [
         ("H", 10, ["odd or fractional, but the run is spin-unpolarised"]),
         ("O", 12, ["O: an open shell is likely, but the run is spin-unpolarised"]),
-        ("Fe", 4.7, ["Fe: beyond the validated", "Fe: an open shell"]),
-        ("Xe", 9, ["Xe: beyond the validated", "Xe: heavy enough for relativity"]),
+        ("Fe", 4.7, ["Fe: an open shell"]),
+        ("Xe", 9, ["Xe: heavy enough for relativity to matter, but the run is non-relativistic; set model.relativity"]),
     ],
 )
 def test_physics_that_is_left_out_warns(symbol, edge, messages):

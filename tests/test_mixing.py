@@ -39,3 +39,15 @@ def test_repeated_and_zero_residuals():
     for _ in range(6):
         assert mixer.next(ones, ones, ones) == pytest.approx(1.5 * ones)
     assert mixer.next(ones, 0 * ones, 0 * ones) == pytest.approx(ones)
+
+
+def test_what_was_learnt_of_a_linear_map_solves_a_shifted_one_in_a_step():
+    random = np.random.default_rng(3)
+    matrix, first, second = np.eye(4) + random.uniform(-0.4, 0.4, (4, 4)), *random.normal(size=(2, 4))
+    teacher, pupil, x = Mixer(0.5, 8), Mixer(0.5, 8), np.zeros(4)
+    for _ in range(5):
+        x = teacher.next(x, first - matrix @ x, first - matrix @ x)
+    pupil.know(teacher.secants(), lambda residual: residual)
+    assert np.allclose(
+        pupil.next(x, second - matrix @ x, second - matrix @ x), np.linalg.solve(matrix, second), atol=1e-6
+    )

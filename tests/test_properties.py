@@ -7,7 +7,7 @@ import pytest
 from ase.dft.kpoints import BandPath
 from ase.io.cube import read_cube_data
 from ase.units import Bohr, GPa
-from reference_cases import case, run, system
+from reference_cases import FCC, case, crystal, run, system
 from scipy.integrate import trapezoid
 
 import fastigapw
@@ -84,6 +84,15 @@ def test_the_equation_of_state_is_smooth_and_agrees_with_ases_fit():
     assert eos.bulk_modulus_derivative == pytest.approx(fit.eos_parameters[2], rel=1e-3)
     source["cell"]["lattice"] *= 1.06 ** (1 / 3)
     assert eos.energies[-1] == pytest.approx(run(source).energy, abs=1e-5)
+
+
+def test_the_basis_error_does_not_leak_into_the_volume():
+    source = crystal(7.65 * FCC, [("Al", (0, 0, 0))], 6, model={"xc": "lda", "relativity": "zora", "smearing": 0.02})
+    with pytest.warns(fastigapw.InputWarning, match="odd"):
+        loose, tight = (
+            properties.equation_of_state(source | {"basis": {"tolerance": own}}, points=5) for own in (1e-3, 2e-5)
+        )
+    assert abs(loose.volume - tight.volume) < loose.volume_error_estimate < 2e-3 * loose.volume
 
 
 def test_a_minimum_outside_the_range_is_not_passed_off(saved, capsys):

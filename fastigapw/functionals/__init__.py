@@ -11,7 +11,7 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 
-FUNCTIONALS = ("lda", "lda-pz", "lda-vwn", "pbe", "pbesol", "revpbe")
+FUNCTIONALS = ("lda", "lda-vwn", "pbe", "lda-pz", "pbesol", "revpbe")
 
 
 def _functional(name: str) -> ModuleType:

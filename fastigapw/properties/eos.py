@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ase.eos import EquationOfState as AseEquationOfState
     from matplotlib.figure import Figure
 
-_UNCORRECTED = 0.5  # the share of the basis error's slope that its correction may miss
+_UNCORRECTED = 0.5  # the share of the basis error's slope that its correction may miss, besides the error itself
 _GIGAPASCALS = Hartree / Bohr**3 / GPa
 
 
@@ -85,6 +85,13 @@ def _fit(volumes: Reals, energies: Reals) -> np.polynomial.Polynomial:
     return np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
 
 
+def _volume_error(centre: Result, error_slope: float | None, modulus: float) -> float | None:
+    """An error that grows by δ with the logarithm of the volume moves the minimum by δ/B."""
+    if error_slope is None or centre.error_estimate is None:
+        return None
+    return (_UNCORRECTED * abs(error_slope) + centre.error_estimate * len(run_of(centre).model.charges)) / modulus
+
+
 def equation_of_state(
     source: Source | Result,
     *,
@@ -108,6 +115,6 @@ def equation_of_state(
         if x[-1] <= root <= x[0] and (second := float(curve.deriv(2)(root))) > 0:
             modulus, slope = 4 / 9 * second * root**3.5, 4 + 2 / 3 * root * float(curve.deriv(3)(root)) / second
             fitted = (float(root**-1.5), float(curve(root)), float(modulus), float(slope))
-            shift = error_slope and _UNCORRECTED * abs(error_slope) * fitted[0] / (modulus * job.model.cell.volume)
+            shift = _volume_error(centre, error_slope, modulus)
             return EquationOfState(volumes, energies, True, *fitted, misfit, centre.error_estimate, shift, grid)
     return EquationOfState(volumes, energies, False, None, None, None, None, misfit, centre.error_estimate, None, grid)

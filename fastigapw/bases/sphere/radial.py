@@ -16,6 +16,7 @@ from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.numerics.splines import Splines
 
 NUCLEAR_GRADING = 0.25
+_NEGLIGIBLE = 4e-9  # of (r/R)^l
 
 
 class RadialSpace:
@@ -33,6 +34,8 @@ class RadialSpace:
         self._splines = []
         for ell in range(lmax + 1):
             kept = inner[inner >= inner[:1].sum() * ell * (ell + 1) / 2.001]
+            if nuclear_layers and ell > 1:  # the first break is then far deeper than a higher l has any use for
+                kept = kept[(kept / radius) ** ell > _NEGLIGIBLE]
             own_degree = max(degree - ell // 2, (degree + 1) // 2, min(ell + 1, 3))
             steep = (nuclear_layers, (nuclear_layers + 1) // 2, 0)[min(ell, 2)]
             nuclear = np.append(inner, radius)[0] * NUCLEAR_GRADING ** np.arange(steep, 0, -1)
