@@ -8,8 +8,11 @@ OLDEST_VENV ?= .venv-oldest
 
 BASE ?= HEAD~1
 HEAD ?= HEAD
+RANKS ?= 1
+ON_RANKS = $(ONE_THREAD) $(if $(filter 1,$(RANKS)),,$(BIN)/mpiexec -n $(RANKS)) $(BIN)/python -m
+FOR_RANKS = $(VENV)/.extra-test $(if $(filter 1,$(RANKS)),,$(VENV)/.extra-perf)
 
-.PHONY: run test test-oldest lint refit validate studies paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
+.PHONY: run test test-oldest lint refit validate studies verify elements paper bench bench-baseline bench-compare bench-history bench-targets bench-peers
 
 # Example 1 of the paper, at the paper's settings.
 run: $(VENV)/.installed
@@ -39,6 +42,11 @@ studies: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m perf.condensation
 	$(ONE_THREAD) $(BIN)/python -m perf.kpoints
 	$(ONE_THREAD) $(BIN)/python -m perf.eigensolvers
+
+# These need REFERENCE=path/to/acwf.json, and take ONLY="Au-FCC Mg-XO" or ONLY=--all, and RANKS=2.
+verify elements: $(FOR_RANKS)
+	$(if $(REFERENCE),,$(error give the ACWF reference file, as in make $@ REFERENCE=path/to/acwf.json))
+	$(ON_RANKS) perf.$@ --reference "$(REFERENCE)" $(ONLY)
 
 paper: $(VENV)/.installed
 	$(BIN)/fastigapw paper --out build/paper

@@ -35,8 +35,8 @@ class IGAPW(Calculator):
     """All-electron Kohn-Sham energies.
 
     xc: "pbe", "pbesol", "revpbe", "lda", "lda-pz" or "lda-vwn".
-    relativity: "none" or "zora".
-    nucleus: "point" or "gaussian", which is the default with "zora".
+    relativity: "none", "zora" or "zora-dirac".
+    nucleus: "point" or "gaussian", which is the default with relativity.
     kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, {"tolerance": eV per atom}, a list of points, or a
         BandPath (at fixed density).
     smearing: k_B·T of the Fermi-Dirac occupations, in eV.

@@ -30,7 +30,7 @@ def _entry(name, own, prototypes):
     source = {
         "cell": {"units": "bohr", "lattice": (own["a"] / Bohr * np.array(prototype["cell_over_a"])).tolist()},
         "atoms": [{"element": symbol, "fractional": place} for symbol, place in places],
-        "model": {"xc": "pbe", "relativity": "zora", "smearing": SMEARING},
+        "model": {"xc": "pbe", "smearing": SMEARING},
         "kpoints": {"grid": own["k"]},
     }
     return {"source": source, "fit": np.mean([own["fleur"], own["wien2k"]], axis=0).tolist()}

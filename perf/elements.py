@@ -30,7 +30,7 @@ def measure(source):
 def main():
     parser = study_parser(__doc__)
     parser.add_argument("--reference", required=True, help="the ACWF file, for the volumes")
-    parser.add_argument("--relativity", default="zora", choices=("none", "zora"))
+    parser.add_argument("--relativity", default="zora", choices=("none", "zora", "zora-dirac"))
     arguments = parser.parse_args()
     tables = {"kpoints": {"grid": 6}, "model": {"smearing": 0.005, "relativity": arguments.relativity}}
     crystals = {

@@ -42,10 +42,11 @@ def sample(names):
     return [name for name in chosen if name in names]
 
 
-def measure(entry, on_protocol_grid, threads):
+def measure(entry, relativity, on_protocol_grid, threads):
     source, (volume, modulus, _) = entry["source"], entry["fit"]
     stiffness = volume * modulus / Hartree / len(source["atoms"])
     source = source | {"basis": {"tolerance": float(np.clip(BASIS_SHARE * stiffness, *BASIS_LIMITS))}}
+    source["model"] = source["model"] | {"relativity": relativity}
     if not on_protocol_grid:
         source["kpoints"] = {"tolerance": float(np.clip(SAMPLING_SHARE * stiffness, *SAMPLING_LIMITS))}
     start = time.perf_counter()
@@ -87,14 +88,17 @@ def main():
     parser.add_argument("--reference", required=True, help="the ACWF file")
     parser.add_argument("--all", action="store_true", help="the whole set")
     parser.add_argument("--protocol-grid", action="store_true", help="in place of kpoints.tolerance")
+    parser.add_argument("--relativity", default="zora-dirac", choices=("zora", "zora-dirac"))
     parser.add_argument("--threads", type=int, default=1, help="for each process")
     arguments = parser.parse_args()
     reference = acwf.read_reference(arguments.reference)
     if unknown := set(arguments.names) - set(reference):
         sys.exit(f"{arguments.reference} has no {', '.join(sorted(unknown))}; names are like Au-FCC and Mg-XO")
     names = arguments.names or (reference if arguments.all else sample(reference))
-    folder = ROOT / "build" / ("verify-protocol" if arguments.protocol_grid else "verify")
-    solve = partial(measure, on_protocol_grid=arguments.protocol_grid, threads=arguments.threads)
+    folder = ROOT / "build" / f"verify-{arguments.relativity}{'-protocol' * arguments.protocol_grid}"
+    solve = partial(
+        measure, relativity=arguments.relativity, on_protocol_grid=arguments.protocol_grid, threads=arguments.threads
+    )
     if not (results := measured(folder, {name: reference[name] for name in names}, solve, arguments.afresh)):
         return 0
     # A failure counts as the worst disagreement.

@@ -9,6 +9,8 @@ from reference_cases import FCC, box, case, crystal, free_atom, run, system
 
 import fastigapw
 from fastigapw.atoms.atom import solve_atom, solve_ion
+from fastigapw.atoms.dirac import State
+from fastigapw.atoms.space import AtomicSpace
 from fastigapw.calculator import IGAPW
 from fastigapw.cli import main
 from fastigapw.model import nuclei
@@ -35,7 +37,7 @@ def test_the_radial_solver_gives_the_closed_form(charge):
     assert solve_ion(charge, CorePhysics(**POINT)).energy == pytest.approx(zora_level(charge, 1), abs=1e-6, rel=1e-12)
 
 
-@pytest.mark.parametrize("charge", [20, 79])
+@pytest.mark.parametrize("charge", [20, pytest.param(79, marks=pytest.mark.slow)])
 def test_an_ion_in_a_cell_is_shifted_as_the_closed_form_says(charge):
     plain, relativistic = ion(charge, 1e-5), ion(charge, 1e-5, **POINT)
     shift = relativistic.eigenvalues[0, 0, 0] - plain.eigenvalues[0, 0, 0]
@@ -48,6 +50,27 @@ def test_a_gaussian_nucleus_raises_a_level_as_perturbation_theory_says():
     shift = finite.eigenvalues[0, 0, 0] - plain.eigenvalues[0, 0, 0]
     assert shift == pytest.approx(2 / 3 * charge**4 * radius**2, rel=0.01)
     assert finite.potential([0, 0, 0]) == pytest.approx(-charge * np.sqrt(6 / np.pi) / radius, rel=1e-4)
+
+
+def test_the_solver_for_dirac_cores_gives_dirac_s_level():
+    charge, physics = 79, CorePhysics(**POINT)
+    start, space = solve_ion(charge, physics), AtomicSpace(charge, physics)
+    state = State(space, start.levels[0], -1, start.orbitals[:, 0])
+    density, gamma = state.solve(space.nuclear), np.sqrt(1 - (charge / LIGHT_SPEED) ** 2)
+    assert state.energy == pytest.approx(LIGHT_SPEED**2 * (gamma - 1), abs=1e-6, rel=0)
+    assert space.weights @ (density * space.r) == pytest.approx((2 * gamma + 1) / (2 * charge), rel=1e-8)
+
+
+def test_dirac_cores_move_the_valence_levels_of_heavy_atoms_alone():
+    def largest_move(charge):
+        plain, matched = (solve_atom(charge, "pbe", CorePhysics(name, "gaussian")) for name in ("zora", "zora-dirac"))
+        return max(
+            abs(a.eigenvalue - b.eigenvalue)
+            for a, b in zip(plain.levels, matched.levels, strict=True)
+            if a.eigenvalue > -0.5
+        )
+
+    assert largest_move(8.0) < 5e-5 < 5e-4 < largest_move(91.0) < 2e-3
 
 
 def test_mass_numbers_are_ases():
@@ -66,11 +89,12 @@ def test_infinitely_fast_light_gives_the_non_relativistic_energy(monkeypatch):
         solve_atom.cache_clear()
 
 
-def test_an_atom_in_a_large_cell_has_the_radial_solver_s_energy():
+@pytest.mark.parametrize("relativity", ["zora", "zora-dirac"])
+def test_an_atom_in_a_large_cell_has_the_radial_solver_s_energy(relativity):
     """Its faint interaction with its images is the same without relativity."""
     source = free_atom("Kr", "pbe", 1e-4)
-    relativistic, plain = run({**source, "model": ZORA}), run(source)
-    expected = solve_atom(36.0, "pbe", CorePhysics("zora", "gaussian")).energy - solve_atom(36.0, "pbe").energy
+    relativistic, plain = run({**source, "model": {"relativity": relativity}}), run(source)
+    expected = solve_atom(36.0, "pbe", CorePhysics(relativity, "gaussian")).energy - solve_atom(36.0, "pbe").energy
     assert relativistic.energy - plain.energy == pytest.approx(expected, abs=5e-6, rel=0)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 Shell = tuple[int, int]
 """The quantum numbers n and l."""
@@ -15,6 +16,13 @@ _EXCEPTIONS: tuple[tuple[Shell, Shell, dict[int, int]], ...] = (
     ((5, 3), (6, 2), {89: 1, 90: 2, 91: 1, 92: 1, 93: 1, 96: 1}),
     ((6, 2), (7, 1), {103: 1}),
 )
+
+
+class Level(NamedTuple):
+    n: int
+    l: int
+    occupation: float
+    eigenvalue: float
 
 
 def configuration(electrons: float) -> dict[Shell, float]:

@@ -86,6 +86,10 @@ class Discretisation(DGForm, ABC):
     def ion_energy(self) -> float:
         return ion_ion_energy(self.basis.model.cell, self.basis.model.charges, self.basis.model.positions)
 
+    def core_correction(self, points: Reals) -> Reals:
+        """What the physics of the cores adds to the nuclei's potential."""
+        return np.zeros(len(points))
+
     def narrow_shells(self) -> list[Shell]:
         """The d and f shells that may lie at the Fermi level, if the kind can tell."""
         return []

@@ -121,7 +121,7 @@ def _model(tables: Tables, kind: str, potential: SmoothPotential | None) -> Mode
         missing = "shells" if "alpha" in ewald else "alpha"
         raise refusal(f"ewald.{missing}", "is missing; [ewald] needs both alpha and shells")
     relativity = fields.pop("relativity", CorePhysics.relativity)
-    physics = CorePhysics(relativity, fields.pop("nucleus", "gaussian" if relativity == "zora" else "point"))
+    physics = CorePhysics(relativity, fields.pop("nucleus", "point" if relativity == "none" else "gaussian"))
     truncation = Truncation(**ewald) if ewald else None
     model = Model(cell, charges, positions, truncation=truncation, potential=potential, physics=physics, **fields)
     _check_core_physics(model)
@@ -135,6 +135,8 @@ def _check_core_physics(model: Model) -> None:
     key, value = f"model.{key}", getattr(model.physics, key)
     if model.kind not in WITH_CORE_PHYSICS:
         raise refusal(key, f"the {model.kind} model does not have {value}; only {' and '.join(WITH_CORE_PHYSICS)} do")
+    if model.physics.has_dirac_cores and not model.has_electrons:
+        raise refusal(key, f"{value} corrects the cores of atoms, and the {model.kind} model has none; use zora")
     if model.cell.dimension != 3:
         raise refusal(key, f"{value} needs a 3D cell")
     if (charge := model.charges.max(initial=0)) > len(SYMBOLS):

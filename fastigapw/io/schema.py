@@ -66,7 +66,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "electrons": Key(positive(1e5), WITH_ELECTRONS),
         "xc": Key(choice(*FUNCTIONALS), ("kohn-sham",)),
         "smearing": Key(positive(100), WITH_ELECTRONS),
-        "relativity": Key(choice("none", "zora")),
+        "relativity": Key(choice("none", "zora", "zora-dirac")),
         "nucleus": Key(choice("point", "gaussian")),
     },
     "ewald": {

@@ -22,12 +22,16 @@ _FADING = 0.25  # the share of the reach over which v fades
 
 @dataclass(frozen=True)
 class CorePhysics:
-    relativity: str = "none"  # or "zora"
+    relativity: str = "none"  # or "zora", "zora-dirac"
     nucleus: str = "point"  # or "gaussian"
 
     @property
     def is_relativistic(self) -> bool:
         return self.relativity != "none"
+
+    @property
+    def has_dirac_cores(self) -> bool:
+        return self.relativity == "zora-dirac"
 
     @property
     def is_sharp(self) -> bool:
@@ -52,7 +56,10 @@ def atom_reach(charge: float) -> float:
     return float(_REACH * charge ** (1 / 3))
 
 
-def zora_weight(potential: Reals, r: Reals, reach: float) -> Reals:
+def fading(r: Reals, reach: float) -> Reals:
     x = np.clip((reach - r) / (_FADING * reach), 0, 1)
-    fading = x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3)  # the step with three continuous derivatives
-    return 1 / (1 - fading * potential / (2 * LIGHT_SPEED**2))
+    return x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3)  # the step with three continuous derivatives
+
+
+def zora_weight(potential: Reals, r: Reals, reach: float) -> Reals:
+    return 1 / (1 - fading(r, reach) * potential / (2 * LIGHT_SPEED**2))

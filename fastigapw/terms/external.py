@@ -11,4 +11,4 @@ class External(Term):
         return float(self.form.external_load @ density), self.form.external_load
 
     def evaluate(self, density: Reals, points: Reals) -> Reals:
-        return self.form.maker.ewald.evaluate(points)
+        return self.form.maker.ewald.evaluate(points) + self.form.core_correction(points)

@@ -69,12 +69,18 @@ class SphereDiscretisation(Discretisation):
     def _external_load(self) -> Reals:
         model, fields = self.basis.model, self.basis.fields
         load = fields.load(self._nuclear[0] if self._is_coulomb else self._ewald_field())
-        for sphere, charge, part in zip(self.spheres, model.charges.tolist(), fields.split(load)[1], strict=True):
-            if radius := model.physics.nuclear_radius(charge):
-                rule = sphere.radial.rule_resolving(radius)
-                relief = charge * (1 - model.physics.enclosed(charge, rule.points)) * rule.points * rule.weights
-                part[:-1, 0] += relief @ sphere.radial.rule.interpolation(rule.points) / Y00
+        if model.physics.is_sharp:
+            for sphere, atom, part in zip(self.spheres, atoms_of(model), fields.split(load)[1], strict=True):
+                part[:-1, 0] += self.maker.shared((sphere.radial, atom), partial(_core_load, sphere.radial, atom))
         return load
+
+    def core_correction(self, points: Reals) -> Reals:
+        model, values = self.basis.model, np.zeros(len(points))
+        for atom, position in (
+            zip(atoms_of(model), model.positions, strict=True) if model.physics.has_dirac_cores else ()
+        ):
+            values += atom.correction(np.linalg.norm(model.cell.nearest_image(points - position), axis=1))
+        return values
 
     def _ewald_field(self) -> Reals:
         """A series that is smooth inside the spheres, less each nucleus's erfc(βr)/r."""
@@ -128,6 +134,14 @@ class SphereDiscretisation(Discretisation):
         return [(PointRegion(inner, sphere.radius**2 * weights), PointRegion(outer, sphere.radius**2 * weights))]
 
 
+def _core_load(radial: RadialSpace, atom: Atom) -> Reals:
+    """Of what the nucleus's size and the correction for Dirac cores add to a point charge's potential."""
+    rule = radial.rule_resolving(atom.physics.nuclear_radius(atom.charge) or radial.radius)
+    r = rule.points
+    potential = atom.charge * (1 - atom.physics.enclosed(atom.charge, r)) / r + atom.correction(r)
+    return (rule.weights * r**2 * potential) @ radial.rule.interpolation(r) / Y00
+
+
 def _kinetic_tail(model: Model, atom: Atom, radius: float) -> float:
     """A sphere may be too small to hold ZORA's weight. A total energy then takes the rest from the free atom."""
     if radius < atom.reach and not model.has_electrons:
@@ -135,7 +149,7 @@ def _kinetic_tail(model: Model, atom: Atom, radius: float) -> float:
             f"basis.half_width: with relativity, the sphere of charge {atom.charge:g} must reach {atom.reach:.4g} "
             f"bohr, and not {radius:g}; raise it, or lower basis.cutoff"
         )
-    return atom.kinetic_tail(radius)
+    return atom.tail(radius)
 
 
 def _operator(
