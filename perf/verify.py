@@ -18,8 +18,8 @@ from perf.studies import markdown, measured, study_parser
 
 # An error that changes by its own size over the range of volumes moves V0 by about itself over B0·V0. So each
 # tolerance is this share of B0·V0 per atom, within limits in hartree.
-BASIS_SHARE, BASIS_LIMITS = 4e-4, (3e-6, 1e-4)
-SAMPLING_SHARE, SAMPLING_LIMITS = 2e-4, (3e-6, 1e-4)
+BASIS_SHARE, BASIS_LIMITS = 4e-4, (1e-5, 1e-4)
+SAMPLING_SHARE, SAMPLING_LIMITS = 5e-5, (3e-6, 3e-5)
 SAMPLE_SEED = 2024
 _ROW_ENDS = (2, 10, 18, 36, 54, 86, 96)
 _F_BLOCKS = (range(58, 72), range(90, 97))
@@ -47,7 +47,8 @@ def measure(entry, relativity, on_protocol_grid, threads):
     stiffness = volume * modulus / Hartree / len(source["atoms"])
     source = source | {"basis": {"tolerance": float(np.clip(BASIS_SHARE * stiffness, *BASIS_LIMITS))}}
     source["model"] = source["model"] | {"relativity": relativity}
-    if not on_protocol_grid:
+    # A metal with one atom needs nearly the protocol's grid, and is cheap on it.
+    if not on_protocol_grid and len(source["atoms"]) > 1:
         source["kpoints"] = {"tolerance": float(np.clip(SAMPLING_SHARE * stiffness, *SAMPLING_LIMITS))}
     start = time.perf_counter()
     try:
@@ -87,7 +88,11 @@ def main():
     parser = study_parser(__doc__)
     parser.add_argument("--reference", required=True, help="the ACWF file")
     parser.add_argument("--all", action="store_true", help="the whole set")
-    parser.add_argument("--protocol-grid", action="store_true", help="in place of kpoints.tolerance")
+    parser.add_argument(
+        "--protocol-grid",
+        action="store_true",
+        help="for all crystals; by default those of several atoms use kpoints.tolerance",
+    )
     parser.add_argument("--relativity", default="zora-dirac", choices=("zora", "zora-dirac"))
     parser.add_argument("--threads", type=int, default=1, help="for each process")
     arguments = parser.parse_args()

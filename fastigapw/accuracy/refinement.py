@@ -134,7 +134,7 @@ def _settle_basis(
         errors = list(map(_error, loops))
         if errors[:-2] and min(errors[-2:]) > _LEAST_GAIN * min(errors[:-2]):
             break
-        recipe, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate, parts))
+        recipe, aim, obstacle = problem.team.agree(_refine(problem, solution, aim, estimate, parts, len(loops)))
         if obstacle := _lack_of_memory() if plan.is_cut else obstacle:
             break
         solution.release()
@@ -189,7 +189,7 @@ def _obstacle(job: Job) -> str:
 
 
 def _refine(
-    problem: Problem, last: Solution, aim: Aim, estimate: Estimate, parts: dict[tuple[str, float], float]
+    problem: Problem, last: Solution, aim: Aim, estimate: Estimate, parts: dict[tuple[str, float], float], rounds: int
 ) -> tuple[Recipe, Aim, str | None]:
     """Tighten the aim of whatever is above its share of the tolerance, until the basis changes."""
     job, old = problem.job, last.recipe
@@ -203,9 +203,11 @@ def _refine(
     for_patches = _BUDGET * (
         tolerance - (estimate.plane_waves if waves_given else min(estimate.plane_waves, for_waves))
     )
-    waves, patches = _factor(estimate.plane_waves, for_waves), _factor(estimate.patches, for_patches)
+    # Each round that falls short shows that the error falls more slowly than its model.
+    factor = partial(_factor, overshoot=_OVERSHOOT ** (2 * rounds - 1))
+    waves, patches = factor(estimate.plane_waves, for_waves), factor(estimate.patches, for_patches)
     # The parts may cancel or add up, so each is held to an equal share, and those above it make up the whole.
-    at_fault = {key: _factor(error, for_patches / len(parts)) for key, error in parts.items() if patches < 1}
+    at_fault = {key: factor(error, for_patches / len(parts)) for key, error in parts.items() if patches < 1}
     if at_fault and min(at_fault.values()) < 1:
         patches = 1.0
     for _ in range(_MOST_HALVINGS):
@@ -217,12 +219,12 @@ def _refine(
             needed = needed_bytes(job, recipe, kpoints, problem.team.threads)
             return recipe, aim, None if fits(needed, problem.team.ranks.size) else _lack_of_memory()
         waves, patches = _halved(waves), _halved(patches)
-        at_fault = {key: _halved(factor) for key, factor in at_fault.items()}
+        at_fault = {key: _halved(own) for key, own in at_fault.items()}
     return old, aim, _obstacle(job)
 
 
-def _factor(error: float, share: float) -> float:
-    return max(_OVERSHOOT * share / error, _LARGEST_STEP) if error > share else 1.0
+def _factor(error: float, share: float, overshoot: float) -> float:
+    return max(overshoot * share / error, _LARGEST_STEP) if error > share else 1.0
 
 
 def _halved(factor: float) -> float:

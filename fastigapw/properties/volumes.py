@@ -2,7 +2,7 @@
 
 The basis is chosen once. Its waves keep their indices, so the curve is smooth. Its patches keep their size and knots,
 so the cores' error is a constant. The error that is left still changes with the volume, so it is measured at the two
-ends and its slope is taken out.
+ends and in the middle, and the parabola through those is taken out.
 """
 
 import logging
@@ -29,7 +29,7 @@ _NEIGHBOURS = 4  # solved volumes through which a starting density is interpolat
 
 
 class EnergyCurve(NamedTuple):
-    """`slope` is that of the basis error, by the ratio of volumes. It is already out of the `energies`."""
+    """`slope` is that of the basis error, by the ratio of volumes. Its change is already out of the `energies`."""
 
     centre: Result
     energies: Reals
@@ -91,19 +91,27 @@ def energy_curve(source: Job | Result, ratios: Reals, threads: int | None) -> En
     fixed = replace(_on_grid_of(centre), basis=solution.recipe.as_given(), is_for_energy=True)
     assert solution.density is not None
     solved, last = {1.0: (solution.basis, solution.density)}, (1.0, solution)
-    energies, gains = np.full(len(ratios), centre.energy, float), []
+    energies, gains = np.full(len(ratios), centre.energy, float), {}
+    measured = [*ends, len(ratios) // 2 - 1] if is_corrected else []
+    # The centre's own estimate serves if it is new, and was made on the k-points that the others have.
+    if (
+        (estimate := run_of(centre).outcome.estimate)
+        and centre is not source
+        and not run_of(centre).job.kpoints.tolerance
+    ):
+        gains[1.0], measured = estimate.gain, measured[:2]
     for number in (*ends, *range(1, len(ratios) - 1)):  # the ends first, as interpolating beats extrapolating
         if abs((ratio := float(ratios[number])) - 1) < 1e-12:
             continue
         job = _scaled(fixed, ratio, stretches)
-        job = replace(job, basis=replace(job.basis, estimate=is_corrected and number in ends))
+        job = replace(job, basis=replace(job.basis, estimate=number in measured))
         outcome = run_of(checked(solve_job(job, _start(ratio, solved, last), threads))).outcome
         assert outcome.solution.density is not None
         solved[ratio], last = (outcome.solution.basis, outcome.solution.density), (ratio, outcome.solution)
         energies[number] = outcome.solution.energy
-        gains += [outcome.estimate.gain * len(job.model.charges)] if outcome.estimate else []
+        gains |= {ratio: outcome.estimate.gain} if outcome.estimate else {}
         logging.getLogger("fastigapw").info("Volume ratio %.3f: energy %.8f", ratio, energies[number])
-    if not gains:
+    if not is_corrected:
         return EnergyCurve(centre, energies, None)
-    slope = float((gains[0] - gains[1]) / (ratios[-1] - ratios[0]))
-    return EnergyCurve(centre, energies - slope * (ratios - 1), slope)
+    error = len(asked.model.charges) * np.polynomial.Polynomial.fit(list(gains), list(gains.values()), 2)
+    return EnergyCurve(centre, energies - (error(ratios) - error(1.0)), float(error.deriv()(1.0)))
