@@ -227,6 +227,19 @@ def crystals():
         yield at_most("The same: the estimate", 20, 100 * min(own["estimate"] for own in timings) / ours, "%")
 
 
+def relativity():
+    for name in ("gold", "srtio3"):
+        processes = (
+            _crystal_process(name, "--threads", "1", f"--set=model.relativity={own}") for own in ("zora", "none")
+        )
+        zora, plain = best_times(*processes, rounds=2)
+        yield at_most(f"{name} with `zora`", 1.5, zora / plain, "× the time without", f" ({zora:.3g} s)")
+    for name in ("gold", "mgo"):
+        options = (CRYSTALS / f"{name}.toml", "--threads", "1", "--set=model.relativity=zora")
+        curve, one = best_times(*(_process(*_COMMAND, own, *options) for own in ("eos", "run")), rounds=2)
+        yield at_most(f"{name} with `zora`: 7 volumes", 4, curve / one, "× one run", f" ({curve:.3g} s)")
+
+
 def dense_grid():
     table, peak = in_new_process(real_crystal("al-dense"))
     yield at_most("al-dense, 45×45×45", 60, table["timings"]["total"], " s")
@@ -267,6 +280,7 @@ GROUPS = (
     spectral,
     elk,
     crystals,
+    relativity,
     dense_grid,
     copper,
     scf_steps,

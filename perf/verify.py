@@ -10,6 +10,7 @@ from ase.units import Bohr, Hartree
 
 import fastigapw
 from fastigapw.io.files import write_atomically
+from fastigapw.model.cell import Cell
 from fastigapw.model.elements import SYMBOLS
 from perf import acwf
 from perf.common import ROOT
@@ -20,6 +21,9 @@ from perf.studies import markdown, measured, study_parser
 # tolerance is this share of B0·V0 per atom, within limits in hartree.
 BASIS_SHARE, BASIS_LIMITS = 4e-4, (1e-5, 1e-4)
 SAMPLING_SHARE, SAMPLING_LIMITS = 5e-5, (3e-6, 3e-5)
+# Below this B0·V0, in hartree, the fine ripples that PBE makes in a thin density show in B0.
+# Waves up to this number, in 1/bohr, hold them.
+SOFT, SOFT_WAVE_NUMBER = 0.015, 4.2
 SAMPLE_SEED = 2024
 _ROW_ENDS = (2, 10, 18, 36, 54, 86, 96)
 _F_BLOCKS = (range(58, 72), range(90, 97))
@@ -47,8 +51,10 @@ def measure(entry, relativity, on_protocol_grid, threads):
     stiffness = volume * modulus / Hartree / len(source["atoms"])
     source = source | {"basis": {"tolerance": float(np.clip(BASIS_SHARE * stiffness, *BASIS_LIMITS))}}
     source["model"] = source["model"] | {"relativity": relativity}
-    # A metal with one atom needs nearly the protocol's grid, and is cheap on it.
-    if not on_protocol_grid and len(source["atoms"]) > 1:
+    if stiffness < SOFT:
+        source["basis"]["cutoff"] = SOFT_WAVE_NUMBER / Cell(np.array(source["cell"]["lattice"])).wave_number(1)
+    # A metal with one atom needs nearly the protocol's grid, and is cheap on it. No metal is so soft.
+    if not on_protocol_grid and (len(source["atoms"]) > 1 or stiffness < SOFT):
         source["kpoints"] = {"tolerance": float(np.clip(SAMPLING_SHARE * stiffness, *SAMPLING_LIMITS))}
     start = time.perf_counter()
     try:
@@ -91,7 +97,7 @@ def main():
     parser.add_argument(
         "--protocol-grid",
         action="store_true",
-        help="for all crystals; by default those of several atoms use kpoints.tolerance",
+        help="for all crystals; by default only for metals with one atom",
     )
     parser.add_argument("--relativity", default="zora-dirac", choices=("zora", "zora-dirac"))
     parser.add_argument("--threads", type=int, default=1, help="for each process")
