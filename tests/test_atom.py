@@ -61,7 +61,8 @@ def test_density_keeps_its_shape_and_ends():
     assert not atom.density([atom.radius, 1e9]).any()
 
 
-@pytest.mark.parametrize("xc", FUNCTIONALS)
+# The fit of Perdew and Zunger jumps at r_s = 1, which its potential leaves out.
+@pytest.mark.parametrize("xc", [name for name in FUNCTIONALS if name != "lda-pz"])
 def test_energy_changes_with_charge_as_janak_and_hellmann_feynman_say(xc):
     atom = solve_atom(6.5, xc)
     attraction = -4 * np.pi * RULE.weights @ (RULE.points * atom.density(RULE.points))

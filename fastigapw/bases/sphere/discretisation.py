@@ -53,7 +53,7 @@ class SphereDiscretisation(Discretisation):
 
     @cached_property
     def pseudo_charges(self) -> PseudoChargeSolver:
-        return PseudoChargeSolver(self.basis.fields, self.spheres)
+        return PseudoChargeSolver(self.basis.fields, self.spheres, self.recipe.first_widened_window)
 
     def poisson(self, at_gamma: KineticInverse | None) -> PseudoChargeSolver:
         return self.pseudo_charges

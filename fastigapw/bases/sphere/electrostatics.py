@@ -25,13 +25,13 @@ _FIRST_ZERO = 4.5  # that of j_(l+1) is about l and this. The least is lost beyo
 class _SphereTables:
     """Multipoles are taken with (r/R)^l."""
 
-    def __init__(self, patch: SpherePatch, lengths: Reals, band: float) -> None:
+    def __init__(self, patch: SpherePatch, lengths: Reals, band: float, first_widened: int) -> None:
         radial, lmax = patch.radial, patch.angular.field_lmax
         ells = np.arange(lmax + 1)
         shells, which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
         bessel = spherical_bessel(shells, lmax + 2).T
         multipoles = radial.radius**3 * (bessel[:-2] + bessel[2:]) / (2 * ells[:, None] + 3)
-        windows = _windows(shells, min(band * radial.radius, _LARGEST_BAND), lmax)
+        windows = _windows(shells, min(band * radial.radius, _LARGEST_BAND), lmax, first_widened)
         self.surface, self.multipoles, self.windows = (
             np.take(table, which, axis=1)[:, None] for table in (bessel[:-2], multipoles, windows)
         )
@@ -39,10 +39,10 @@ class _SphereTables:
         self.solve_inside = RadialPoisson(radial.rule, lmax)
 
 
-def _windows(x: Reals, band: float, lmax: int) -> Reals:
+def _windows(x: Reals, band: float, lmax: int, first_widened: int) -> Reals:
     """∫ w_l(r) j_l(xr/R) r² dr for windows of unit multipole, by Sonine's second integral; 0 beyond x = band."""
     ells = np.arange(lmax + 1)[:, None]
-    beta_squared = np.maximum(band**2 - (ells + _FIRST_ZERO) ** 2, 0)
+    beta_squared = np.maximum(band**2 - (ells >= first_widened) * (ells + _FIRST_ZERO) ** 2, 0)
     quarter_squares = (beta_squared - np.append(np.minimum(x, band), 0) ** 2) / 4
     term = np.ones(quarter_squares.shape)
     total = term.copy()
@@ -53,9 +53,9 @@ def _windows(x: Reals, band: float, lmax: int) -> Reals:
 
 
 class PseudoChargeSolver:
-    """-ΔV = 4π(ρ - mean ρ), with V of zero mean."""
+    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. Below l = `first_widened`, β is the band itself."""
 
-    def __init__(self, fields: FieldSpace, spheres: Sequence[SpherePatch]) -> None:
+    def __init__(self, fields: FieldSpace, spheres: Sequence[SpherePatch], first_widened: int) -> None:
         self.fields, modes = fields, fields.modes
         tables: dict[RadialSpace, _SphereTables] = {}
         self._spheres = []
@@ -63,7 +63,7 @@ class PseudoChargeSolver:
             lmax = patch.angular.field_lmax
             expansion = HarmonicExpansion(modes, patch.centre, lmax)
             if patch.radial not in tables:
-                tables[patch.radial] = _SphereTables(patch, expansion.lengths, modes.radius)
+                tables[patch.radial] = _SphereTables(patch, expansion.lengths, modes.radius, first_widened)
             self._spheres.append((patch, expansion, tables[patch.radial]))
 
     def potential(self, density: Reals) -> Reals:

@@ -17,6 +17,7 @@ _RICHER_DEPTH = 0.65  # the innermost break, as a share of what it was
 _LONE_GRADING_POWER = 0.75
 _RICHER_CONDENSATION = 1 / 30
 _LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sphere
+_FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
 _WINDOW_MARGIN = 3.0  # the pseudo-charges' series falls as exp(-q·R), times a slow factor that this covers
 
 
@@ -49,6 +50,11 @@ class SphereRecipe(PatchRecipe):
     def pseudo_charge_band(self) -> float:
         """The wave number at which a smooth charge inside each sphere has a series that ends, to about `precision`."""
         return (_WINDOW_MARGIN - math.log(self.precision)) / min(self.half_width)
+
+    @property
+    def first_widened_window(self) -> int:
+        """Spheres that checkpoint format 1 could hold keep the potential that they had there, where that was good."""
+        return 0 if any(self.nuclear_layers) else _FIRST_LEAKY_WINDOW
 
     def as_given(self) -> BasisSettings:
         given = replace(super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax)
