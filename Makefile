@@ -34,7 +34,7 @@ lint: $(VENV)/.extra-dev
 	$(BIN)/lint-imports --no-cache
 
 validate: $(VENV)/.extra-test
-	$(ONE_THREAD) $(BIN)/python -m perf.validate
+	$(ONE_THREAD) $(BIN)/python -m perf.validate $(if $(NIST),--nist "$(NIST)")
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -m slow $(PYTEST_ARGS)
 
 # Each resumes from build/, where it keeps a file for each crystal.

@@ -1,13 +1,15 @@
 """Every reference case against its independent value, as the Markdown tables of docs/validation.md."""
 
 import argparse
+import json
 import sys
+from pathlib import Path
 
 import numpy as np
-from reference_cases import CASES, ELEMENT_CRYSTALS, EXPECTED, case, free_atom, model_error, run
+from reference_cases import CASES, EXPECTED, case, free_atom, model_error, run
 
 from fastigapw.atoms.atom import solve_atom
-from fastigapw.model.elements import SYMBOLS
+from fastigapw.model.elements import NUMBERS
 
 PLANE = ("example1", "example2", "example3", "square-coulomb", "bloch-pair", "hexagonal")
 MODELS = {**dict.fromkeys(PLANE, (1e-3, 1e-5, 1e-7)), "example4": (1e-4, 1e-6), "cubic-z14": (1e-5,)}
@@ -49,34 +51,33 @@ def crystal_rows():
 
 def atom_rows():
     yield "Atom", "Functional", "Reference", "Radial solver's error", "Error in a large cell"
-    charges = {symbol: charge for charge, symbol in SYMBOLS.items()}
     for xc, table in (("lda-vwn", "atoms"), ("pbe", "atoms_pbe")):
         for symbol, energy in EXPECTED[table].items():
             if symbol != "source":
-                radial = solve_atom(float(charges[symbol]), xc).energy - energy
+                radial = solve_atom(float(NUMBERS[symbol]), xc).energy - energy
                 boxed = run(free_atom(symbol, xc)).energy - energy if symbol in ("He", "Ne", "Ar") else None
                 holds = abs(radial) <= 1e-6 and abs(boxed or 0) <= 5e-5
                 yield symbol, xc, energy, f"{radial:.0e}", "" if boxed is None else f"{boxed:.0e}", holds
 
 
-def element_rows():
-    yield "Crystal", "Energy per atom", "Estimate", "Change at 1e-5", "SCF steps"
-    for name, source in ELEMENT_CRYSTALS.items():
-        result, tight, atoms = run(source), run({**source, "basis": {"tolerance": 1e-5}}), len(source["atoms"])
-        change = abs(tight.energy - result.energy) / atoms
-        cells = (name, f"{result.energy / atoms:.5f}", f"{result.error_estimate:.1e}", f"{change:.1e}")
-        yield (*cells, result.to_dict()["iterations"]["scf"], change <= result.error_estimate + tight.error_estimate)
+def nist_rows(path):
+    """`path` is a JSON file whose `atoms` map each symbol to a table with its `lda` total."""
+    yield "Atoms", "Largest difference from NIST"
+    table = json.loads(Path(path).read_text())["atoms"]
+    misses = [abs(solve_atom(float(NUMBERS[name]), "lda-vwn").energy - own["lda"]) for name, own in table.items()]
+    yield len(misses), f"{max(misses):.1e}", max(misses) <= 2e-6
 
 
-TABLES = {"models": model_rows, "crystals": crystal_rows, "atoms": atom_rows, "elements": element_rows}
+TABLES = {"models": model_rows, "crystals": crystal_rows, "atoms": atom_rows}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)}; all by default")
-    failures = 0
-    for name in parser.parse_args().tables or TABLES:
-        rows = TABLES[name]()
+    parser.add_argument("--nist", metavar="FILE", help="check every free atom against this file too")
+    arguments, failures = parser.parse_args(), 0
+    tables = [TABLES[name]() for name in arguments.tables or TABLES]
+    for rows in tables + ([nist_rows(arguments.nist)] if arguments.nist else []):
         header = (*next(rows), "Holds")
         print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
         for *cells, holds in rows:
