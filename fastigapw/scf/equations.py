@@ -117,7 +117,7 @@ class KohnSham(Equation):
     measures_levels, fixed_precision = False, 1e-8
     first_step = 0.5  # a whole one overshoots in a d or f shell, and teaches the mixer nothing linear
     _CURVATURE = 30.0  # a generous ratio of the energy's error to the squared residual
-    _LEVEL_MARGIN = 80.0  # precisions: a residual of so many moves differences of levels by under half the tolerance
+    _LEVEL_MARGIN = 80.0  # precisions: a residual of so many moves the levels by less than the tolerance
 
     def metric(self, form: Discretisation) -> Callable[[Reals], Reals]:
         """Coulomb's, which follows the energy. In L² the cores would rule."""
