@@ -11,7 +11,6 @@ from ase.units import Bohr, Hartree
 import fastigapw
 from fastigapw.io.files import write_atomically
 from fastigapw.model.cell import Cell
-from fastigapw.model.elements import SYMBOLS
 from perf import acwf
 from perf.common import ROOT
 from perf.periodic_table import draw
@@ -24,26 +23,19 @@ SAMPLING_SHARE, SAMPLING_LIMITS = 5e-5, (3e-6, 3e-5)
 # Below this B0·V0, in hartree, the fine ripples that PBE makes in a thin density show in B0.
 # Waves up to this number, in 1/bohr, hold them.
 SOFT, SOFT_WAVE_NUMBER = 0.015, 4.2
-SAMPLE_SEED = 2024
-_ROW_ENDS = (2, 10, 18, 36, 54, 86, 96)
-_F_BLOCKS = (range(58, 72), range(90, 97))
+# A crystal is an insulator if it has this gap, in hartree, on a grid of this spacing. Only then does a k-tolerance
+# stand in for the protocol's grid: a metal's error of sampling oscillates with the volume, and moves ν by up to 0.02.
+INSULATOR_GAP, PROBE_SPACING = 0.01, 0.2
+# Every row and block of the table. Most oxides are XO, whose metals are the cheapest on the protocol's grid.
+SAMPLE = """
+    H-FCC Li-X2O Be-X2O B-BCC Na-Diamond Al-X2O3 Si-XO2 Cl-X2O Ar-BCC Ca-XO Sc-BCC Ti-XO Cu-FCC Kr-BCC Zr-BCC In-XO I-BCC
+    Ba-XO Pr-XO Sm-XO Gd-XO Yb-XO Hf-XO2 W-XO3 Os-BCC Au-FCC Po-XO At-BCC Ra-XO Th-XO2 Pa-FCC Pu-XO Am-FCC
+"""
 
 
-def sample(names):
-    """A seeded choice among the prototypes with up to four atoms: from every row and block, half of them oxides."""
-    random, starts = np.random.default_rng(SAMPLE_SEED), (1, *(end + 1 for end in _ROW_ENDS))
-    groups = [(range(1, 3), 1), (range(3, 5), 1), (range(5, 11), 2), (range(11, 13), 1), (range(13, 19), 2)]
-    for start, end in zip(starts[3:6], _ROW_ENDS[3:6], strict=True):
-        groups += [
-            (range(start, start + 2), 1),
-            (range(end - 15 + (end == 86), end - 5), 3),
-            (range(end - 5, end + 1), 2),
-        ]
-    groups += [(range(87, 89), 1), (_F_BLOCKS[0], 4), (_F_BLOCKS[1], 3)]
-    charges = [charge for group, count in groups for charge in sorted(random.choice(group, count, replace=False))]
-    kinds = (("FCC", "BCC", "SC", "Diamond"), ("XO", "X2O", "XO2", "XO3"))
-    chosen = [f"{SYMBOLS[charge]}-{random.choice(kinds[turn % 2])}" for turn, charge in enumerate(charges)]
-    return [name for name in chosen if name in names]
+def is_insulator(source, threads):
+    probe = source | {"kpoints": {"spacing": PROBE_SPACING}, "basis": {"tolerance": 1e-3}}
+    return (fastigapw.run(probe, threads=threads).band_gap or 0) > INSULATOR_GAP
 
 
 def measure(entry, relativity, on_protocol_grid, threads):
@@ -53,13 +45,12 @@ def measure(entry, relativity, on_protocol_grid, threads):
     source["model"] = source["model"] | {"relativity": relativity}
     if stiffness < SOFT:
         source["basis"]["cutoff"] = SOFT_WAVE_NUMBER / Cell(np.array(source["cell"]["lattice"])).wave_number(1)
-    # A metal with one atom needs nearly the protocol's grid, and is cheap on it. No metal is so soft.
-    if not on_protocol_grid and (len(source["atoms"]) > 1 or stiffness < SOFT):
-        source["kpoints"] = {"tolerance": float(np.clip(SAMPLING_SHARE * stiffness, *SAMPLING_LIMITS))}
     start = time.perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fastigapw.InputWarning)
+            if not on_protocol_grid and is_insulator(source, threads):
+                source["kpoints"] = {"tolerance": float(np.clip(SAMPLING_SHARE * stiffness, *SAMPLING_LIMITS))}
             curve = fastigapw.properties.equation_of_state(
                 source, spread=acwf.SPREAD, points=acwf.VOLUMES, threads=threads
             )
@@ -94,18 +85,14 @@ def main():
     parser = study_parser(__doc__)
     parser.add_argument("--reference", required=True, help="the ACWF file")
     parser.add_argument("--all", action="store_true", help="the whole set")
-    parser.add_argument(
-        "--protocol-grid",
-        action="store_true",
-        help="for all crystals; by default only for metals with one atom",
-    )
+    parser.add_argument("--protocol-grid", action="store_true", help="for insulators too, not only for metals")
     parser.add_argument("--relativity", default="zora-dirac", choices=("zora", "zora-dirac"))
     parser.add_argument("--threads", type=int, default=1, help="for each process")
     arguments = parser.parse_args()
     reference = acwf.read_reference(arguments.reference)
-    if unknown := set(arguments.names) - set(reference):
+    names = arguments.names or (reference if arguments.all else SAMPLE.split())
+    if unknown := set(names) - set(reference):
         sys.exit(f"{arguments.reference} has no {', '.join(sorted(unknown))}; names are like Au-FCC and Mg-XO")
-    names = arguments.names or (reference if arguments.all else sample(reference))
     folder = ROOT / "build" / f"verify-{arguments.relativity}{'-protocol' * arguments.protocol_grid}"
     solve = partial(
         measure, relativity=arguments.relativity, on_protocol_grid=arguments.protocol_grid, threads=arguments.threads
