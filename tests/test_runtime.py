@@ -80,7 +80,7 @@ def test_a_refined_basis_must_fit_in_one_ranks_share_of_memory(monkeypatch):
     coarse = planning.Plan(choose_basis(job.model, job.basis, job.solver.states, aim), aim, 0, False)
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
     monkeypatch.setattr(planning, "available_bytes", lambda: 1.5e9)
-    monkeypatch.setattr("fastigapw.accuracy.refinement.needed_bytes", lambda *_: 1e9)
+    monkeypatch.setattr("fastigapw.accuracy.tightening.needed_bytes", lambda *_: 1e9)
 
     def failure(ranks):
         problem = Problem(job, planning.kpoints_of(job), Discretiser(job.model), parallel.Team(ranks=ranks))

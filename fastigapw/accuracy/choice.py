@@ -23,9 +23,9 @@ def choose_basis(model: Model, given: BasisSettings, states: int, aim: Aim) -> R
     aim = replace(aim, precision=solver_precision(model, given, aim))
     kind, physics = kind_of(model, given), model.physics
     if physics.is_sharp and not kind.has_core_physics:
-        key = "relativity" if physics.is_relativistic else "nucleus"
+        key, value = physics.sharpest_choice
         raise InputError(
-            f"model.{key}: {getattr(physics, key)} needs spheres round nuclei in 3D, and boxes, pw and iga "
+            f"{key}: {value} needs spheres round nuclei in 3D, and boxes, pw and iga "
             "do not have it; remove the basis keys that select those"
         )
     return kind.choose(model, given, Demand(aim, states, equation_of(model).measures_levels))

@@ -95,7 +95,7 @@ def estimate_error(problem: Problem, solution: Solution) -> Estimate:
     gains = own - _exact_value(equation, with_waves), _exact_value(equation, before) - _exact_value(equation, richest)
     waves, patches = _SAFETY * np.abs(gains)
     solvers = _SAFETY * _unsolved(equation, solution) + _unsolved(equation, richest) + richest.scf_error
-    tail = equation.measured(0 * solution.eigenvalues, _TAIL_SHARE * abs(solution.discretisation.kinetic_tail))
+    tail = equation.measured(0 * solution.eigenvalues, _TAIL_SHARE * abs(solution.discretisation.relativistic_tail))
     failure = solution.failure or with_waves.failure or richest.failure
     estimate = Estimate(
         float((waves + patches + solvers + tail).max()) + _ROUNDING * max(1.0, float(np.abs(own).max())),

@@ -46,10 +46,10 @@ class Shell(NamedTuple):
 class Discretisation(DGForm, ABC):
     """The form on the basis of a recipe, with all else that depends on its kind.
 
-    `kinetic_tail` is the part of the kinetic energy that is taken from free atoms, as the basis leaves it out.
+    `relativistic_tail` is what relativity adds beyond the patches, which is taken from free atoms.
     """
 
-    kinetic_tail = 0.0
+    relativistic_tail = 0.0
 
     def __init__(self, recipe: Recipe, maker: Discretiser, basis: Basis, operators: Sequence[PatchOperator]) -> None:
         super().__init__(basis, operators)

@@ -131,8 +131,7 @@ def _model(tables: Tables, kind: str, potential: SmoothPotential | None) -> Mode
 def _check_core_physics(model: Model) -> None:
     if not model.physics.is_sharp:
         return
-    key = "relativity" if model.physics.is_relativistic else "nucleus"
-    key, value = f"model.{key}", getattr(model.physics, key)
+    key, value = model.physics.sharpest_choice
     if model.kind not in WITH_CORE_PHYSICS:
         raise refusal(key, f"the {model.kind} model does not have {value}; only {' and '.join(WITH_CORE_PHYSICS)} do")
     if model.physics.has_dirac_cores and not model.has_electrons:

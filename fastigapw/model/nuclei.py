@@ -38,6 +38,11 @@ class CorePhysics:
         """Whether states have structure far inside the 1s shell."""
         return self != CorePhysics()
 
+    @property
+    def sharpest_choice(self) -> tuple[str, str]:
+        """The input key that makes it sharp, and its value."""
+        return ("model.relativity", self.relativity) if self.is_relativistic else ("model.nucleus", self.nucleus)
+
     def nuclear_radius(self, charge: float) -> float:
         """The root mean square, in bohr."""
         if self.nucleus == "point":

@@ -67,7 +67,7 @@ class Iteration:
         load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
         self._parts = {
-            "kinetic": self.form.kinetic_tail - float(load @ density),
+            "kinetic": self.form.relativistic_tail - float(load @ density),
             **dict(zip(self._terms, energies, strict=True)),
         }
         return self.form.solved_potential(load, team.map)

@@ -42,7 +42,9 @@ class SphereDiscretisation(Discretisation):
         weighting = atoms_of(model) if model.physics.is_relativistic else [None] * len(model.charges)
         pieces = list(zip(model.cell.wrap(model.positions), recipe.spheres, weighting, strict=True))
         self._operators = operators = [_operator(maker, recipe.degree, *piece) for piece in pieces]
-        self.kinetic_tail = sum(_kinetic_tail(model, atom, keys.half_width) for _, keys, atom in pieces if atom)
+        self.relativistic_tail = sum(
+            _relativistic_tail(model, atom, keys.half_width) for _, keys, atom in pieces if atom
+        )
         self.spheres = [operator.patch for operator in operators]
         # Poisson's equation gives V if it is the potential of the nuclei alone.
         self._is_coulomb = model.truncation is None and model.potential is None
@@ -142,7 +144,7 @@ def _core_load(radial: RadialSpace, atom: Atom) -> Reals:
     return (rule.weights * r**2 * potential) @ radial.rule.interpolation(r) / Y00
 
 
-def _kinetic_tail(model: Model, atom: Atom, radius: float) -> float:
+def _relativistic_tail(model: Model, atom: Atom, radius: float) -> float:
     """A sphere may be too small to hold ZORA's weight. A total energy then takes the rest from the free atom."""
     if radius < atom.reach and not model.has_electrons:
         raise InputError(

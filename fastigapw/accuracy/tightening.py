@@ -1,0 +1,86 @@
+"""From an estimate that misses the tolerance to a finer basis, or to the reason why there is none."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from fastigapw.accuracy.choice import choose_basis
+from fastigapw.accuracy.estimate import Estimate
+from fastigapw.accuracy.planning import finest_tolerance, fits, needed_bytes
+from fastigapw.bases.recipe import Aim, Recipe
+from fastigapw.runtime.memory import available_bytes
+from fastigapw.scf.solution import Problem, Solution
+from fastigapw.settings import Job
+
+BUDGET = 0.9  # of the tolerance, for the waves and the patches; the solvers have the rest
+_OVERSHOOT, _LARGEST_STEP = 0.6, 1e-4  # factors on an aim: a further round costs more than a basis that is too fine
+_MOST_HALVINGS = 12
+
+
+def lack_of_memory() -> str:
+    return f"a finer basis would not fit in memory, of which {available_bytes() / 1e9:.3g} GB is at hand"
+
+
+def usual_obstacle(job: Job) -> str:
+    keys = (
+        "cutoff",
+        "degree",
+        "elements",
+        "knots",
+        "layers",
+        "grading",
+        "lmax",
+        "condensation",
+        "nuclear_layers",
+        "precision",
+        "fft_grid",
+    )
+    given = [f"basis.{key}" for key in keys if getattr(job.basis, key) is not None]
+    given += [f"{table}.tolerance" for table in ("solver", "scf") if getattr(job, table).tolerance is not None]
+    if given and job.basis.tolerance > 10 * finest_tolerance(job):
+        return f"refining does not help with {', '.join(given)} as given"
+    return "refining no longer helps, so it is out of reach"
+
+
+def finer_basis(
+    problem: Problem, last: Solution, aim: Aim, estimate: Estimate, parts: dict[tuple[str, float], float], rounds: int
+) -> tuple[Recipe, Aim, str | None]:
+    """Tighten the aim of whatever is above its share of the tolerance, until the basis changes.
+
+    It must fit in memory on the k-points of `problem`.
+    """
+    job, old = problem.job, last.recipe
+    tolerance = max(job.basis.tolerance, finest_tolerance(job))
+    if estimate.total <= BUDGET * tolerance:
+        return old, aim, usual_obstacle(job)
+    waves_given = job.basis.cutoff is not None
+    if waves_given and estimate.plane_waves >= tolerance:
+        return old, aim, f"the plane waves of basis.cutoff = {job.basis.cutoff:g} alone give {estimate.plane_waves:.1e}"
+    for_waves = BUDGET * max(tolerance / 2, tolerance - estimate.patches)
+    for_patches = BUDGET * (tolerance - (estimate.plane_waves if waves_given else min(estimate.plane_waves, for_waves)))
+    # Each round that falls short shows that the error falls more slowly than its model.
+    factor = partial(_factor, overshoot=_OVERSHOOT ** (2 * rounds - 1))
+    waves, patches = factor(estimate.plane_waves, for_waves), factor(estimate.patches, for_patches)
+    # The parts may cancel or add up, so each is held to an equal share, and those above it make up the whole.
+    at_fault = {key: factor(error, for_patches / len(parts)) for key, error in parts.items() if patches < 1}
+    if at_fault and min(at_fault.values()) < 1:
+        patches = 1.0
+    for _ in range(_MOST_HALVINGS):
+        factors = {key: aim.factors.get(key, 1.0) * at_fault.get(key, 1.0) for key in {*aim.factors, *at_fault}}
+        aim = replace(aim, waves=aim.waves * waves, patches=aim.patches * patches, factors=factors)
+        recipe = choose_basis(job.model, job.basis, last.eigenvalues.shape[1], aim)
+        if recipe != old:
+            kpoints = math.ceil(len(problem.kpoints.weights) / problem.team.ranks.size)
+            needed = needed_bytes(job, recipe, kpoints, problem.team.threads)
+            return recipe, aim, None if fits(needed, problem.team.ranks.size) else lack_of_memory()
+        waves, patches = _halved(waves), _halved(patches)
+        at_fault = {key: _halved(own) for key, own in at_fault.items()}
+    return old, aim, usual_obstacle(job)
+
+
+def _factor(error: float, share: float, overshoot: float) -> float:
+    return max(overshoot * share / error, _LARGEST_STEP) if error > share else 1.0
+
+
+def _halved(factor: float) -> float:
+    return 0.5 if factor < 1 else 1.0
