@@ -12,14 +12,15 @@ from ase.dft.kpoints import BandPath, monkhorst_pack
 from ase.units import Hartree
 
 from fastigapw.arrays import Indices, Reals
-from fastigapw.driver import checked, solve_job
+from fastigapw.driver import advised, checked, solve_job
 from fastigapw.io.problems import nearest, refusal, shown, warn
 from fastigapw.io.reading import read_job
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
+from fastigapw.io.values import flag, real
 from fastigapw.model.model import Model
 from fastigapw.model.nuclei import CorePhysics
-from fastigapw.properties.bands import default_band_count, levels_at
+from fastigapw.properties.states import default_band_count, levels_at
 from fastigapw.result import Result, run_of
 from fastigapw.settings import BasisSettings
 
@@ -27,6 +28,11 @@ __all__ = ["IGAPW"]
 
 _SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
 _MODEL_WORDS = ("xc", "relativity", "nucleus")
+_READERS = {key: KEYS["model"][key].read for key in (*_MODEL_WORDS, "smearing")} | {
+    "tolerance": KEYS["basis"]["tolerance"].read,
+    "spinpol": flag,
+    "charge": real(-1e5, 1e5),
+}
 _PLACES = ("label", "directory")
 _ASE_KEYWORDS = (*_PLACES, "restart", "ignore_bad_restart_file")
 
@@ -37,6 +43,8 @@ class IGAPW(Calculator):
     xc: "pbe", "pbesol", "revpbe", "lda", "lda-pz" or "lda-vwn".
     relativity: "none", "zora" or "zora-dirac".
     nucleus: "point" or "gaussian", which is the default with relativity.
+    spinpol: collinear spin, started from the atoms' initial magnetic moments if they have any.
+    charge: of the cell, in units of the proton's. A uniform background cancels it.
     kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, {"tolerance": eV per atom}, a list of points, or a
         BandPath (at fixed density).
     smearing: k_B·T of the Fermi-Dirac occupations, in eV.
@@ -47,11 +55,13 @@ class IGAPW(Calculator):
     ASE's own keywords, such as label and directory, are accepted. No file is read or written.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]  # type: ignore[misc]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "magmom", "magmoms"]  # type: ignore[misc]
     default_parameters: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         "xc": Model.xc,
         "relativity": CorePhysics.relativity,
         "nucleus": None,
+        "spinpol": False,
+        "charge": 0.0,
         "kpts": (1, 1, 1),
         "smearing": Model.smearing * Hartree,
         "tolerance": BasisSettings.tolerance * Hartree,
@@ -81,8 +91,8 @@ class IGAPW(Calculator):
                 guess = nearest(key, self.default_parameters)
                 offer = f"did you mean {guess}?" if guess else f"IGAPW takes {', '.join(self.default_parameters)}"
                 raise refusal(key, f"unknown keyword; {offer}")
-            if key in (*_MODEL_WORDS, "smearing", "tolerance") and value is not None:
-                KEYS["basis" if key == "tolerance" else "model"][key].read(value, key)
+            if key in _READERS and value is not None:
+                _READERS[key](value, key)
         if "label" in places:
             directory, self.label = self.directory, places["label"]
             if self.directory == ".":  # ASE's setter forgets the directory unless the label names one
@@ -103,6 +113,15 @@ class IGAPW(Calculator):
             self._ground = (Atoms(), self._ground[1])  # still a good start, but no longer this ground state
         return changed
 
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        """Without spin the moments are 0, which ASE should not write into its files as a result."""
+        if name not in ("magmom", "magmoms") or not allow_calculation:
+            return super().get_property(name, atoms, allow_calculation)
+        super().get_property("energy", atoms)
+        if self.get_spin_polarized():
+            return super().get_property(name, atoms)
+        return 0.0 if name == "magmom" else np.zeros(len(self.atoms or ()))
+
     def reset(self) -> None:
         super().reset()
         self.result = None
@@ -121,18 +140,15 @@ class IGAPW(Calculator):
             if self._ground is None or self._ground[0] != self.atoms:
                 raise refusal("kpts", "a band path keeps the density fixed, so first get the energy on a k-grid")
             result, points = self._ground[1], path.kpts
-            levels = levels_at(result, points, default_band_count(result), self.parameters["threads"])
+            levels = levels_at(result, points, default_band_count(result), self.parameters["threads"]).energies
             weights = np.full(len(points), 1 / len(points))
-            filling = 1 - np.tanh((levels - (result.fermi_level or 0.0)) / (2 * run_of(result).model.smearing))
+            filling = (
+                1 - np.tanh((levels - _fermi_levels(result)[:, None, None]) / (2 * run_of(result).model.smearing))
+            ) / len(levels)
         else:
             result = self._solve(self.atoms)
             assert result.occupations is not None
-            points, weights, levels, filling = (
-                result.kpoints,
-                result.weights,
-                result.eigenvalues[0],
-                result.occupations[0],
-            )
+            points, weights, levels, filling = result.kpoints, result.weights, result.eigenvalues, result.occupations
         occupations = run_of(result).solution.occupations
         assert result.energy is not None and result.fermi_level is not None and occupations
         self.result = result
@@ -142,9 +158,13 @@ class IGAPW(Calculator):
             "fermi_level": result.fermi_level * Hartree,
             "ibz_kpoints": points,
             "kpoint_weights": weights,
-            "eigenvalues": levels[None] * Hartree,
-            "occupations": filling[None],
+            "eigenvalues": levels * Hartree,
+            "occupations": filling,
         }
+        if result.magnetic_moment is not None:
+            self.results["magmom"] = result.magnetic_moment
+        if result.magnetic_moments is not None:
+            self.results["magmoms"] = result.magnetic_moments.copy()
 
     def _band_path(self) -> BandPath | None:
         kpts = self.parameters["kpts"]
@@ -161,14 +181,15 @@ class IGAPW(Calculator):
         given = self.parameters
         source = {
             **structure_tables(atoms),
-            "model": {"kind": "kohn-sham", "smearing": given["smearing"] / Hartree}
+            "model": {"kind": "kohn-sham", "smearing": given["smearing"] / Hartree, "spin": given["spinpol"] or None}
+            | {"electrons": _electrons(atoms, given["charge"])}
             | {key: given[key] for key in _MODEL_WORDS},
             "kpoints": {} if self._leaves_kpoints_open() else _kpoint_table(given["kpts"], atoms),
             "basis": {"tolerance": given["tolerance"] / Hartree},
         }
         job = read_job(source, given["overrides"])
         last = self._ground[1] if self._ground and _is_close(run_of(self._ground[1]).model, job.model) else None
-        result = checked(solve_job(job, run_of(last).solution if last else None, given["threads"]))
+        result = advised(checked(solve_job(job, run_of(last).solution if last else None, given["threads"])))
         self._ground = atoms.copy(), result
         return result
 
@@ -187,11 +208,17 @@ class IGAPW(Calculator):
     def get_fermi_level(self) -> float:
         return float(self._output("fermi_level"))
 
+    def get_fermi_levels(self) -> Reals:
+        """One for each spin. They differ only if the moment is fixed."""
+        self._output("fermi_level")
+        assert self.result is not None
+        return _fermi_levels(self.result) * Hartree
+
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Reals:
         return np.array(self._output("eigenvalues")[spin, kpt])
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Reals:
-        """From 0 to 2, without the k-point's weight."""
+        """From 0 to 2, or to 1 with spin, without the k-point's weight."""
         return np.array(self._output("occupations")[spin, kpt])
 
     def get_ibz_k_points(self) -> Reals:
@@ -228,10 +255,20 @@ class IGAPW(Calculator):
         return int(self._output("eigenvalues").shape[2])
 
     def get_number_of_spins(self) -> int:
-        return 1
+        return len(self._output("eigenvalues")) if self.results else 1 + bool(self.parameters["spinpol"])
 
     def get_spin_polarized(self) -> bool:
-        return False
+        return self.get_number_of_spins() == 2
+
+
+def _fermi_levels(result: Result) -> Reals:
+    return np.array([result.fermi_level]) if result.fermi_levels is None else result.fermi_levels
+
+
+def _electrons(atoms: Atoms, charge: float) -> float | None:
+    if charge >= (protons := int(atoms.numbers.sum())):
+        raise refusal("charge", f"{charge:g} leaves none of the cell's {protons} electrons")
+    return protons - charge if charge else None
 
 
 def _copied(value: Any) -> Any:

@@ -15,6 +15,8 @@ from fastigapw.hybrid.space import Matrices
 from fastigapw.io.checkpoint import state_arrays, write_checkpoint
 from fastigapw.io.files import PathLike, check_writable
 from fastigapw.io.input import Source
+from fastigapw.io.moments import collapses
+from fastigapw.io.problems import warn
 from fastigapw.io.reading import read_job
 from fastigapw.io.restore import read_checkpoint, read_start
 from fastigapw.kernels.compiler import announcing_compilation
@@ -67,12 +69,18 @@ def run(
             earlier = read_start(restart, job.model)
         recorder = Recorder(job, output, callback, ranks)
         result = solve_job(job, earlier, threads, recorder)
-    return checked(result, recorder.error)
+    return advised(checked(result, recorder.error))
 
 
 def load(path: PathLike) -> Result:
     """The result in a checkpoint, without solving again. Its `converged` is false if the run had not finished."""
     return Result(*read_checkpoint(path, "checkpoint"))
+
+
+def advised(result: Result) -> Result:
+    for key, cause in collapses(run_of(result).job, result.magnetic_moments):
+        warn(key, cause)
+    return result
 
 
 def checked(result: Result, output_error: str | None = None) -> Result:
@@ -139,8 +147,9 @@ def solve_job(
     with announcing_compilation():
         with stopwatch.stage("setup"):
             kpoints, plan = ranks.exchange(prepare(job, threads, ranks.size))[0]
+        solves = job.model.spins * len(kpoints.weights)
         with working_team(
-            threads, threads * ranks.size if job.kpoints.tolerance else len(kpoints.weights), plan.expected_bytes, ranks
+            threads, threads * ranks.size if job.kpoints.tolerance else solves, plan.expected_bytes, ranks
         ) as team:
             problem = Problem(job, kpoints, Discretiser(job.model), team, stopwatch)
             outcome = solve_to_tolerance(problem, plan, earlier and _usable(earlier, job, plan), recorder.step)

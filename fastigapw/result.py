@@ -17,8 +17,9 @@ from fastigapw.errors import InputError
 from fastigapw.io.checkpoint import state_arrays, write_checkpoint
 from fastigapw.io.description import describe_structure
 from fastigapw.io.files import PathLike, check_writable
+from fastigapw.io.values import whole
 from fastigapw.model.model import Model
-from fastigapw.scf.evaluation import density_at, potential_at, states_at
+from fastigapw.scf.evaluation import density_at, potential_at, sphere_moments, states_at
 from fastigapw.scf.solution import Solution
 from fastigapw.settings import PER_PATCH, Job
 
@@ -48,17 +49,23 @@ class Result:
 
     def __init__(self, job: Job, outcome: Outcome, timings: dict[str, float]) -> None:
         self._run = Run(job, outcome)
-        solution, occupations = outcome.solution, outcome.solution.occupations
-        self.eigenvalues: Reals = solution.eigenvalues[None].copy()
+        solution, occupations, spins = outcome.solution, outcome.solution.occupations, job.model.spins
+        self.eigenvalues: Reals = solution.by_spin(solution.eigenvalues)
         self.kpoints: Reals = solution.kpoints.fractional.copy()
         self.weights: Reals = solution.kpoints.weights.copy()
         self.energy: float | None = solution.energy
         self.error_estimate: float | None = outcome.estimate.total if outcome.estimate else None
         self.kpoint_error_estimate: float | None = outcome.kpoint_error
         self.converged: bool = outcome.failure is None
-        self.occupations: Reals | None = occupations.filling[None].copy() if occupations else None
+        self.occupations: Reals | None = solution.by_spin(occupations.filling) / spins if occupations else None
         self.fermi_level: float | None = occupations.fermi_level if occupations else None
         self.band_gap: float | None = occupations.band_gap if occupations else None
+        self.fermi_levels: Reals | None = None
+        self.magnetic_moment: float | None = None
+        self.magnetic_moments: Reals | None = sphere_moments(solution)
+        if spins == 2 and occupations and self.occupations is not None:
+            self.fermi_levels = np.resize(occupations.fermi_levels, 2)
+            self.magnetic_moment = float(self.weights @ (self.occupations[0] - self.occupations[1]).sum(axis=1))
         self.basis: dict[str, Any] = basis_table(solution.recipe)
         self.timings: dict[str, float] = timings
         self.structure: dict[str, Any] = copy.deepcopy(describe_structure(job.model))
@@ -82,7 +89,10 @@ class Result:
             "energy": self.energy,
             "energy_parts": solution.energy_parts,
             "fermi_level": self.fermi_level,
-            "occupations": None if self.occupations is None else self.occupations.tolist(),
+            "fermi_levels": _listed(self.fermi_levels),
+            "occupations": _listed(self.occupations),
+            "magnetic_moment": self.magnetic_moment,
+            "magnetic_moments": _listed(self.magnetic_moments),
             "band_gap": self.band_gap,
             "error_estimate": self.error_estimate,
             "error_parts": estimate and {"patches": estimate.patches, "plane_waves": estimate.plane_waves},
@@ -103,26 +113,49 @@ class Result:
         check_writable(path, "output")
         write_checkpoint(path, self._run.job, self._run.outcome, self.to_dict(), state_arrays(self._run.solution))
 
-    def states(self, points: ArrayLike, kpoint: int = 0) -> Array:
-        """The normalised Bloch functions of one k-point at Cartesian `points`, with the state on a new last axis."""
-        flat, shape = self._points(points)
-        return states_at(self._run.solution, flat, kpoint).reshape(*shape, self.eigenvalues.shape[2])
+    def states(self, points: ArrayLike, kpoint: int = 0, spin: int | None = None) -> Array:
+        """The normalised Bloch functions of one k-point at Cartesian `points`, with the state on a new last axis.
 
-    def density(self, points: ArrayLike) -> Reals:
-        """The density at Cartesian `points`. For a linear model it is that of the lowest state."""
+        `spin` is 0 for up, which is the default, or 1 for down.
+        """
         flat, shape = self._points(points)
-        return density_at(self._run.solution, flat).reshape(shape)
+        values = states_at(self._run.solution, flat, kpoint, spin=self._spin(spin) or 0)
+        return values.reshape(*shape, self.eigenvalues.shape[2])
 
-    def potential(self, points: ArrayLike, part: str = "total") -> Reals:
-        """The potential at Cartesian `points`: "total", "external", or one of the model's energy terms."""
+    def density(self, points: ArrayLike, spin: int | None = None) -> Reals:
+        """The density at Cartesian `points`, or that of one `spin`. A linear model's is that of its lowest state."""
         flat, shape = self._points(points)
-        return potential_at(self._run.solution, flat, part).reshape(shape)
+        return density_at(self._run.solution, flat, self._spin(spin)).reshape(shape)
+
+    def magnetisation(self, points: ArrayLike) -> Reals:
+        """The density of spin up less that of spin down, in μB per bohr³."""
+        (flat, shape), solution = self._points(points), self._run.solution
+        if solution.density is None or self._run.model.spins == 1:
+            raise InputError("magnetisation: this run has no spin; set model.spin = true")
+        return solution.basis.fields.evaluate(solution.density[1], flat).reshape(shape)
+
+    def potential(self, points: ArrayLike, part: str = "total", spin: int | None = None) -> Reals:
+        """The potential at Cartesian `points`: "total", "external", or one of the model's energy terms.
+
+        It is that of one `spin`, or else the mean of the two.
+        """
+        flat, shape = self._points(points)
+        return potential_at(self._run.solution, flat, part, self._spin(spin)).reshape(shape)
+
+    def _spin(self, spin: int | None) -> int | None:
+        if spin is not None and self._run.model.spins == 1:
+            raise InputError("spin: this run has none; set model.spin = true")
+        return None if spin is None else whole(0, 1)(spin, "spin")
 
     def _points(self, points: ArrayLike) -> tuple[Reals, tuple[int, ...]]:
         array, dimension = np.asarray(points, float), self._run.model.cell.dimension
         if array.shape[-1:] != (dimension,) or not np.isfinite(array).all():
             raise InputError(f"points: must be finite, with {dimension} coordinates on the last axis of the array")
         return array.reshape(-1, dimension), array.shape[:-1]
+
+
+def _listed(array: Reals | None) -> Any:
+    return None if array is None else array.tolist()
 
 
 def basis_table(recipe: Recipe) -> dict[str, Any]:

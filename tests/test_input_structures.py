@@ -157,5 +157,6 @@ def test_atoms_objects_get_the_same_checks():
     assert_is_the_crystal(load_job(structure_tables(CRYSTAL)))
     with pytest.raises(InputError, match=r"^atoms: has no cell.*atoms.center\(vacuum"):
         structure_tables(molecule("H2"))
-    with pytest.warns(InputWarning, match="magnetic moments are ignored"):
-        structure_tables(bulk("Fe"))
+    with pytest.warns(InputWarning) as caught:
+        load_job(structure_tables(bulk("Fe")))
+    assert any("magnetic moments are ignored" in str(own.message) for own in caught)

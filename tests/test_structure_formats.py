@@ -194,7 +194,7 @@ def test_labels(read, formula, labels, symbols):
         (f"{HM} 'P 6/m m m'", "O1 0 0 0", "does not fit the lengths and angles"),
         (f"{HM} 'Q 9'", "O1 0 0 0", "'Q 9' is not known"),
         ("_symmetry_equiv_pos_as_xyz x,y", "O1 0 0 0", "'x,y' is not a symmetry operation"),
-        ("_space_group_symop_magn_operation.xyz x,y,z,+1", "O1 0 0 0", "magnetic"),
+        ("_space_group_symop_ssg_operation_algebraic x1,x2,x3,x4", "O1 0 0 0", "modulated"),
         (f"{HM} Fm-3m", "\n".join(f"O{n} 0.0{n + 1} 0.17 0.3{n}" for n in range(0, 9, 1)), "more than the limit"),
     ],
     ids=range(11),

@@ -32,6 +32,10 @@ def sampled(form, series_modes, series):
             ({"kind": "kohn-sham", "xc": xc, "electrons": 2}, "exchange_correlation", 3e-5)
             for xc in ("lda", "lda-vwn", "pbe")
         ),
+        *(
+            ({"kind": "kohn-sham", "xc": xc, "electrons": 2, "spin": True}, "exchange_correlation", 3e-5)
+            for xc in ("lda-pz", "pbe")
+        ),
     ],
 )
 def test_each_potential_is_the_derivative_of_its_energy(basis, model, term, tolerance):
@@ -40,10 +44,10 @@ def test_each_potential_is_the_derivative_of_its_energy(basis, model, term, tole
     wave = np.random.default_rng(0).normal(size=(2, modes.size))
     change = sampled(form, modes, 2e-3 * (wave[0] + wave[0, ::-1] + 1j * (wave[1] - wave[1, ::-1])))
     density = starting_density(form.basis) + 0.02 * fields.one
-    change += 0.3 * density
+    change = change + 0.3 * density
     evaluate = energy_terms(form)[term]
     difference = (evaluate(density + 1e-3 * change)[0] - evaluate(density - 1e-3 * change)[0]) / 2e-3
-    assert evaluate(density)[1] @ change == pytest.approx(difference, rel=tolerance)
+    assert np.vdot(evaluate(density)[1], change) == pytest.approx(difference, rel=tolerance)
 
 
 def test_hartree_potential_of_gaussians_away_from_the_centres():
@@ -55,7 +59,7 @@ def test_hartree_potential_of_gaussians_away_from_the_centres():
     series = sum(q * np.exp(-0.5 * (s * modes.lengths) ** 2) * modes.phases(np.array(r)) for q, r, s in lumps)
     series /= modes.cell.volume
     exact = 4 * np.pi * series / np.where(modes.lengths > 0, modes.lengths, np.inf) ** 2
-    density, term = sampled(form, modes, series), energy_terms(form)["hartree"]
+    density, term = sampled(form, modes, series)[None], energy_terms(form)["hartree"]
     points = np.random.default_rng(0).uniform(-3, 3, (400, 3))
     assert term(density)[0] == pytest.approx(0.5 * modes.cell.volume * np.vdot(series, exact).real, abs=1e-7)
     assert np.abs(term.evaluate(density, points) - modes.evaluate(exact, points)).max() < 1e-4
@@ -72,7 +76,7 @@ def test_hartree_energy_of_slater_charges_with_a_quadrupole():
         np.zeros(fields.modes.size), [sphere.radial_field(lambda r: zeta**3 / np.pi * np.exp(-2 * zeta * r), None)]
     )
     lattice_part = ion_ion_energy(cell, np.ones(1), np.zeros((1, 3))) + 2 * np.pi / 3 / cell.volume * 3 / zeta**2
-    assert term(cusp)[0] == pytest.approx(5 * zeta / 16 + lattice_part, abs=1e-8)
+    assert term(cusp[None])[0] == pytest.approx(5 * zeta / 16 + lattice_part, abs=1e-8)
 
     part = np.zeros(sphere.field_weights.shape)
     part[:, 6] = radii**2 * np.exp(-beta * radii**2)
@@ -82,7 +86,7 @@ def test_hartree_energy_of_slater_charges_with_a_quadrupole():
     inner = 15 * np.sqrt(np.pi) * erf(np.sqrt(beta) * r) / (16 * beta**3.5)
     inner -= gauss * (r**5 / (2 * beta) + 5 * r**3 / (4 * beta**2) + 15 * r / (8 * beta**3))
     isolated = 4 * np.pi / 5 * (inner / r**3 + r**2 * gauss / (2 * beta)) * real_harmonics(points, 2)[:, 6]
-    found = term.evaluate(fields.join(np.zeros(fields.modes.size), [part]), points)
+    found = term.evaluate(fields.join(np.zeros(fields.modes.size), [part])[None], points)
     assert np.abs(found - isolated).max() < 1e-4 * np.abs(isolated).max()
 
 

@@ -58,4 +58,4 @@ def _shared_bytes(model: Model, sizes: Sizes) -> float:
     has_density = equation_of(model).is_self_consistent
     if has_density or sizes.tables:
         shared += _PER_MODE_ON_FINE_GRID[model.cell.dimension] * modes
-    return shared + has_density * _MIXER_FIELDS * 8 * (2 * modes + sizes.field_values)
+    return shared + has_density * model.spins * _MIXER_FIELDS * 8 * (2 * modes + sizes.field_values)

@@ -14,7 +14,7 @@ from fastigapw.bases.kind import kind_of
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.errors import InputError
 from fastigapw.model.kpoints import KPoints, choose_kpoints
-from fastigapw.model.symmetry import find_symmetry
+from fastigapw.model.symmetry import find_symmetry, magnetic_subgroup
 from fastigapw.runtime.memory import available_bytes
 from fastigapw.scf.equations import equation_of
 from fastigapw.scf.spectrum import first_state_count
@@ -45,8 +45,8 @@ def needed_bytes(job: Job, recipe: Recipe, kpoints: int, threads: int) -> float:
         richer = recipe.richer_waves(job.model.cell)
         repeated = kpoints if equation_of(job.model).measures_levels else min(kpoints, MOST_SAMPLED_KPOINTS)
         bases = dict.fromkeys((richer, richer.richer_patches()), repeated)
-    bases[recipe], states = kpoints, first_state_count(job)
-    sizes = sorted(expected_bytes(job.model, basis, states, count, threads) for basis, count in bases.items())
+    bases[recipe], states, spins = kpoints, first_state_count(job), job.model.spins
+    sizes = sorted(expected_bytes(job.model, basis, states, spins * count, threads) for basis, count in bases.items())
     return sizes[-1] + _EARLIER_SHARE * sum(sizes[:-1])
 
 
@@ -107,7 +107,7 @@ def kpoints_of(job: Job) -> KPoints:
     """The crystal's rotations are used only where the whole discretisation has them."""
     model, is_wanted = job.model, job.kpoints.symmetry and job.kpoints.points is None
     is_symmetric = is_wanted and model.has_electrons and kind_of(model, job.basis).keeps_symmetry(model, job.basis)
-    symmetry = find_symmetry(model) if is_symmetric else None
+    symmetry = magnetic_subgroup(find_symmetry(model), model) if is_symmetric else None
     if symmetry is not None and model.truncation is not None:
         # The truncated sum keeps |n| ≤ shells, so it has only the rotations that permute the lattice vectors.
         turns = np.round(model.cell.lattice @ symmetry.rotations @ np.linalg.inv(model.cell.lattice))

@@ -6,7 +6,6 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -56,7 +55,7 @@ def coarser_grids(job: Job, kpoints: KPoints, spacing: float = _SHIFTED_SPACING)
     grid = np.clip(np.ceil(np.array(kpoints.grid) / _COARSENING), grid_at(job.model, spacing), kpoints.grid)
     shift = tuple(np.where(grid > 1, 0.5, 0.0).tolist())
     settings = KPointSettings(grid=tuple(map(int, grid)), shift=shift, symmetry=job.kpoints.symmetry)
-    coarse = replace(choose_kpoints(job.model.cell, settings, kpoints.symmetry), symmetry=kpoints.symmetry)
+    coarse = choose_kpoints(job.model.cell, settings, kpoints.symmetry).standing_for(kpoints)
     if _LEAST_SAVING * len(coarse.weights) > len(kpoints.weights):
         return []
     return [*coarser_grids(job, coarse, _COARSE_SPACING), coarse]

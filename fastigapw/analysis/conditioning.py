@@ -17,11 +17,11 @@ _SMALL, _DENSE = 600, 6000  # unknowns: always dense up to the first, and up to 
 
 
 def hamiltonian_of(solution: Solution, kpoint: int = 0) -> Hamiltonian:
-    """With the self-consistent potential, if there is one."""
+    """With the self-consistent potential, if there is one: with spin, that of spin up."""
     form = solution.discretisation
     load = form.external_load
     if solution.density is not None:
-        load = np.sum([term(solution.density)[1] for term in energy_terms(form).values()], axis=0)
+        load = np.sum([term(solution.density)[1] for term in energy_terms(form).values()], axis=(0, 1))
     return form.space_at(solution.kpoints.cartesian[kpoint]).hamiltonian(form.potential(load))
 
 

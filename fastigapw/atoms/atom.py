@@ -4,6 +4,7 @@ Each u = r R(r) is an eigenfunction of -½∇·K∇ + V, where K is 1 or ZORA's 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -87,8 +88,9 @@ class Atom:
         )
         return values, slopes - values / r[:, None]
 
-    def density(self, r: Reals | float) -> Reals:
-        """Electrons per bohr³ at radii of any shape."""
+    def density(self, r: Reals | float, occupations: Sequence[float] | None = None) -> Reals:
+        """Electrons per bohr³ at radii of any shape, with each level's own occupation unless others are given."""
+        occupations = occupations or [level.occupation for level in self.levels]
         radii = np.asarray(r, float)
         inside = radii < self.radius
         # Splines keep their relative accuracy as r → 0, so u/r needs no special form there.
@@ -97,7 +99,7 @@ class Atom:
         windows = np.lib.stride_tricks.sliding_window_view(self.orbitals, values.shape[1], axis=0)
         u = np.einsum("pia,pa->pi", windows[first], values)
         density = np.zeros(radii.shape)
-        density[inside] = u**2 @ [level.occupation for level in self.levels] / (4 * np.pi * points**2)
+        density[inside] = u**2 @ np.array(occupations) / (4 * np.pi * points**2)
         return density
 
 

@@ -2,11 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 Shell = tuple[int, int]
 """The quantum numbers n and l."""
 
+_NARROW_L, _NARROW_DEPTH = 2, 0.35  # a narrow shell's least l, and in hartree the lowest level at which it may be open
+_HUND_SHARE, _SEED_MOMENT = 0.7, 0.3
 # The shell that gives electrons, the shell that takes them, and how many move for each atomic number.
 _EXCEPTIONS: tuple[tuple[Shell, Shell, dict[int, int]], ...] = (
     ((4, 0), (3, 2), {24: 1, 29: 1}),
@@ -23,6 +26,30 @@ class Level(NamedTuple):
     l: int
     occupation: float
     eigenvalue: float
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it is a d or f shell that may be open in a solid."""
+        return self.l >= _NARROW_L and self.eigenvalue > -_NARROW_DEPTH
+
+
+def unpaired(ell: int, occupation: float) -> float:
+    """By Hund's rule."""
+    return min(occupation, 4 * ell + 2 - occupation)
+
+
+def polarised_shares(levels: Sequence[Level]) -> list[float]:
+    """How a moment is shared among the shells: the open and the narrow ones, or else the highest."""
+    weights = [max(unpaired(own.l, own.occupation), own.is_narrow) for own in levels]
+    if not any(weights):
+        weights = [own is max(levels, key=lambda level: level.eigenvalue) for own in levels]
+    return [own / sum(weights) for own in weights]
+
+
+def usual_moment(charge: float) -> float:
+    """A start, in μB, that lies above the moment that most solids keep, or is small where they keep none."""
+    narrow = sum(unpaired(ell, own) for (_, ell), own in configuration(charge).items() if ell >= _NARROW_L)
+    return min(max(_HUND_SHARE * narrow, _SEED_MOMENT), charge)
 
 
 def configuration(electrons: float) -> dict[Shell, float]:

@@ -79,9 +79,9 @@ class AtomicSpace:
         potential = hartree.copy()
         energy = density * potential / 2
         if xc is not None:
-            local, by_density, by_sigma = evaluate_functional(xc, density, slope**2)
+            local, by_density, by_slope = evaluate_functional(xc, density[None], slope[None, None])
             energy += local
-            potential += by_density
-            if by_sigma is not None:
-                flux = 2 * by_sigma * slope
+            potential += by_density[0]
+            if by_slope is not None:
+                flux = by_slope[0, 0]
         return float(self.volumes @ energy), np.concatenate([potential, flux, hartree])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Array, Reals
 from fastigapw.bases import BASELINES, PATCHES
 from fastigapw.bases.recipe import Demand, Recipe
 from fastigapw.bases.regions import Region
@@ -49,7 +49,7 @@ class Discretisation(DGForm, ABC):
     `relativistic_tail` is what relativity adds beyond the patches, which is taken from free atoms.
     """
 
-    relativistic_tail = 0.0
+    relativistic_tail, has_harmonics = 0.0, False
 
     def __init__(self, recipe: Recipe, maker: Discretiser, basis: Basis, operators: Sequence[PatchOperator]) -> None:
         super().__init__(basis, operators)
@@ -93,6 +93,10 @@ class Discretisation(DGForm, ABC):
     def narrow_shells(self) -> list[Shell]:
         """The d and f shells that may lie at the Fermi level, if the kind can tell."""
         return []
+
+    def weights_by_l(self, patch_states: Sequence[Array], count: int) -> Reals:
+        """If it `has_harmonics`: [patch, l, state], where the last of `count` values of l takes all higher ones."""
+        raise NotImplementedError
 
     def field_rotations(self, rotations: Reals) -> Reals:
         """For a kind that keeps symmetry: how each rotation turns a patch's field, by its leading block."""

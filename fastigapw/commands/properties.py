@@ -20,10 +20,12 @@ if TYPE_CHECKING:
 Option = tuple[str, type, str]
 
 _FIELD: list[Option] = [
-    ("field", str, "density (the default), state, potential, external, hartree, ..."),
+    ("field", str, "density (the default), magnetisation, state, potential, external, hartree, ..."),
     ("state", int, "which state, from 0"),
     ("kpoint", int, "its k-point, from 0"),
+    ("spin", int, "0 for up or 1 for down; by default both"),
 ]
+_PROJECTED: Option = ("projected", bool, "give the weights on each atom and l")
 # For each command: its function in fastigapw.properties, its summary, and that function's keywords.
 _COMMANDS: dict[str, tuple[str, str, list[Option]]] = {
     "bands": (
@@ -33,12 +35,18 @@ _COMMANDS: dict[str, tuple[str, str, list[Option]]] = {
             ("path", str, "such as GXWL,KG; ASE's standard path by default"),
             ("points", int, "k-points along the path"),
             ("bands", int, "bands, cores included"),
+            _PROJECTED,
         ],
     ),
     "dos": (
         "density_of_states",
         "density of states",
-        [("width", float, "Gaussian broadening in hartree"), ("grid", int, "a finer k-grid: one size, or one an axis")],
+        [
+            ("width", float, "Gaussian broadening in hartree"),
+            ("grid", int, "a finer k-grid: one size, or one an axis"),
+            _PROJECTED,
+            ("tetrahedra", bool, "interpolate between the k-points in place of broadening"),
+        ],
     ),
     "line": (
         "line_profile",
@@ -77,7 +85,10 @@ def declare(commands: Commands) -> None:
             parser.add_argument("--data", metavar="OUT.json", help="write the data here; by default to stdout")
             parser.add_argument("--plot", metavar="OUT.png", help="draw a picture (png, pdf or svg)")
         for option, kind, text in options:
-            parser.add_argument(f"--{option}", type=kind, nargs="+" if option in _LISTS else None, help=text)
+            if kind is bool:
+                parser.add_argument(f"--{option}", action="store_true", help=text)
+            else:
+                parser.add_argument(f"--{option}", type=kind, nargs="+" if option in _LISTS else None, help=text)
         parser.set_defaults(handler=_compute, command=name, plot=None)
 
 

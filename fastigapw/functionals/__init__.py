@@ -1,7 +1,7 @@
-"""Exchange-correlation functionals E = ∫ e(ρ, σ), with σ = |∇ρ|².
+"""Exchange-correlation functionals E = ∫ e(ρ, ∇ρ). With spin, a density has the magnetisation as a second row.
 
-Each is a module here, with `NEEDS_GRADIENT` and a function `fill` that takes flat arrays: ρ, then σ if it needs that,
-then the buffers for e and its derivatives.
+Each is a module here, with `NEEDS_GRADIENT` and a function `fill`. That takes the density and its gradient, with the
+points on one last axis, then zeroed buffers for e and its derivatives by those two.
 """
 
 import importlib
@@ -25,11 +25,19 @@ def needs_gradient(name: str) -> bool:
     return bool(_functional(name).NEEDS_GRADIENT)
 
 
-def evaluate_functional(name: str, density: Reals, sigma: Reals | None = None) -> tuple[Reals, Reals, Reals | None]:
-    """e, ∂e/∂ρ and ∂e/∂σ (None for a local functional), shaped like `density`. All are 0 where ρ ≤ 0."""
-    inputs = [np.asarray(own, float) for own in (density, sigma)[: 1 + needs_gradient(name)]]
-    if inputs[-1].shape != inputs[0].shape:
-        raise ValueError(f"{name} needs the squared gradient at every point of the density")
-    energy, *derivatives = outputs = [np.empty(inputs[0].shape) for _ in range(len(inputs) + 1)]
-    _functional(name).fill(*(own.ravel() for own in inputs + outputs))
-    return energy, derivatives[0], derivatives[1] if len(inputs) > 1 else None
+def evaluate_functional(name: str, density: Reals, gradient: Reals | None = None) -> tuple[Reals, Reals, Reals | None]:
+    """e, the potential ∂e/∂ρ, and the flux ∂e/∂∇ρ, which a local functional lacks. All are 0 where ρ ≤ 0.
+
+    `density` has the shape (rows, *points), and `gradient` (rows, axes, *points).
+    """
+    rows, *points = density.shape
+    if not needs_gradient(name):
+        gradient = np.empty((rows, 0, *points))
+    if gradient is None or (len(gradient), *gradient.shape[2:]) != density.shape:
+        raise ValueError(f"{name} needs the gradient at every point of the density")
+    energy, potential, flux = np.zeros(points), np.zeros(density.shape), np.zeros(gradient.shape)
+    pieces = zip((density, gradient, energy, potential, flux), (1, 2, 0, 1, 2), strict=True)
+    _functional(name).fill(
+        *(np.ascontiguousarray(own, float).reshape(*own.shape[:kept], energy.size) for own, kept in pieces)
+    )
+    return energy, potential, flux if needs_gradient(name) else None

@@ -1,10 +1,10 @@
 """Slater's exchange, with the correlation of Perdew and Zunger."""
 
 from fastigapw.arrays import Reals
-from fastigapw.kernels.xc import PERDEW_ZUNGER, evaluate_lda
+from fastigapw.kernels.xc import NO_GRADIENT, PERDEW_ZUNGER, evaluate_xc
 
 NEEDS_GRADIENT = False
 
 
-def fill(density: Reals, energy: Reals, potential: Reals) -> None:
-    evaluate_lda(density, PERDEW_ZUNGER, energy, potential)
+def fill(*arrays: Reals) -> None:
+    evaluate_xc(PERDEW_ZUNGER, *NO_GRADIENT, *arrays)

@@ -1,10 +1,10 @@
 """Slater's exchange, with the correlation of Vosko, Wilk and Nusair."""
 
 from fastigapw.arrays import Reals
-from fastigapw.kernels.xc import VOSKO_WILK_NUSAIR, evaluate_lda
+from fastigapw.kernels.xc import NO_GRADIENT, VOSKO_WILK_NUSAIR, evaluate_xc
 
 NEEDS_GRADIENT = False
 
 
-def fill(density: Reals, energy: Reals, potential: Reals) -> None:
-    evaluate_lda(density, VOSKO_WILK_NUSAIR, energy, potential)
+def fill(*arrays: Reals) -> None:
+    evaluate_xc(VOSKO_WILK_NUSAIR, *NO_GRADIENT, *arrays)

@@ -3,7 +3,7 @@
 import math
 
 from fastigapw.arrays import Reals
-from fastigapw.kernels.xc import evaluate_pbe
+from fastigapw.kernels.xc import PERDEW_WANG_FOR_PBE, evaluate_xc
 
 NEEDS_GRADIENT = True
 KAPPA, BETA = 0.804, 0.06672455060314922
@@ -11,4 +11,4 @@ MU = BETA * math.pi**2 / 3
 
 
 def fill(*arrays: Reals) -> None:
-    evaluate_pbe(KAPPA, MU, BETA, *arrays)
+    evaluate_xc(PERDEW_WANG_FOR_PBE, KAPPA, MU, BETA, *arrays)

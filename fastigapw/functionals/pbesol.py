@@ -2,11 +2,11 @@
 
 from fastigapw.arrays import Reals
 from fastigapw.functionals.pbe import KAPPA
-from fastigapw.kernels.xc import evaluate_pbe
+from fastigapw.kernels.xc import PERDEW_WANG_FOR_PBE, evaluate_xc
 
 NEEDS_GRADIENT = True
 MU, BETA = 10 / 81, 0.046
 
 
 def fill(*arrays: Reals) -> None:
-    evaluate_pbe(KAPPA, MU, BETA, *arrays)
+    evaluate_xc(PERDEW_WANG_FOR_PBE, KAPPA, MU, BETA, *arrays)

@@ -2,6 +2,7 @@
 
 A *field* is a Fourier series, which counts only in Ω_out, followed by each patch's field. A *load* is a
 potential as it acts on fields, so that ∫ V ρ = load · field: ∫_out V exp(-i q·r), then each patch's load.
+A *density* has the charge as its first row and, with spin, the magnetisation as a second.
 """
 
 from __future__ import annotations
@@ -32,10 +33,11 @@ class FieldSpace:
         return self._ends[-1]
 
     def split(self, vector: Reals) -> tuple[Array, list[Reals]]:
-        """Views of the series and of each patch's part."""
+        """Views of the series and of each patch's part. Rows, if there are any, stay on the first axis."""
         pieces = zip(self.patches, itertools.pairwise(self._ends), strict=True)
-        parts = [vector[start:end].reshape(patch.field_weights.shape) for patch, (start, end) in pieces]
-        return vector[: self._ends[0]].view(complex), parts
+        rows = vector.shape[:-1]
+        parts = [vector[..., start:end].reshape(*rows, *patch.field_weights.shape) for patch, (start, end) in pieces]
+        return vector[..., : self._ends[0]].view(complex), parts
 
     def join(self, series: Array, parts: Sequence[Reals]) -> Reals:
         return np.concatenate([np.ascontiguousarray(series, complex).view(float), *(part.ravel() for part in parts)])
@@ -94,7 +96,9 @@ class FieldSpace:
         return self.join(self.modes.cell.volume * self.mask_series(self.modes), parts)
 
     def adopt(self, other: FieldSpace, field: Reals) -> Reals:
-        """A field of another space whose patches are of the same kind."""
+        """A field, or rows of them, of another space whose patches are of the same kind."""
+        if field.ndim > 1:
+            return np.array([self.adopt(other, row) for row in field])
         series, parts = other.split(field)
         pieces = zip(self.patches, other.patches, parts, strict=True)
         adopted = [part if mine is theirs else mine.adopt_field(theirs, part) for mine, theirs, part in pieces]

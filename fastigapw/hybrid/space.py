@@ -117,6 +117,10 @@ class Space(ABC):
         """What the lift η adds to the energy of each state."""
         return np.zeros(states.shape[1])
 
+    def outside_weights(self, states: Array) -> Reals:
+        """∫ |ψ|² of each state over Ω_out."""
+        return np.zeros(states.shape[1])
+
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         raise AssertionError("the patch covers the whole cell")
 
@@ -181,6 +185,15 @@ class HybridSpace(Space):
 
     def lift_energies(self, states: Array) -> Reals:
         return self.wave_operator.lift @ np.abs(states[: self.wave_count]) ** 2
+
+    def outside_weights(self, states: Array) -> Reals:
+        operator, waves = self.wave_operator, states[: self.wave_count]
+        mass = (
+            operator.gather(operator.mask) @ waves
+            if operator.is_dense
+            else operator.apply_bare(operator.free, waves)[1]
+        )
+        return np.asarray((waves.conj() * mass).sum(axis=0).real)
 
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         return self.waves.evaluate(states[: self.wave_count], points, axis)

@@ -62,9 +62,10 @@ def physical_doubts(model: Model, given_in_bohr: bool) -> Iterator[Note]:
     """Where a model with electrons is likely to differ from the material that its author has in mind."""
     if not model.has_electrons:
         return
-    odd = model.electrons % 2 != 0
-    if odd:
-        yield "model.electrons", f"{model.electrons:g} in a cell is odd or fractional, but the run is spin-unpolarised"
+    odd, no_spin = model.electrons % 2 != 0, "the run is spin-unpolarised"
+    no_spin += "; for spin, set model.spin = true (spinpol=True in ASE)" * (model.kind == "kohn-sham")
+    if odd and model.spins == 1:
+        yield "model.electrons", f"{model.electrons:g} in a cell is odd or fractional, but {no_spin}"
     if model.kind != "kohn-sham":
         return
     charges = sorted(set(model.charges.tolist()))
@@ -84,8 +85,8 @@ def physical_doubts(model: Model, given_in_bohr: bool) -> Iterator[Note]:
             yield "atoms", f"{cause}, far closer than in any usual bond; check the structure and its units"
     lone = {z for z, ratio in zip(model.charges.tolist(), ratios, strict=False) if ratio > _UNBOUND}
     open_shells = [z for z in charges if z in _MAGNETIC or (z in lone and z not in CLOSED_SHELLS)]
-    if open_shells and not odd:
-        yield "atoms", f"{_names(open_shells)}: an open shell is likely, but the run is spin-unpolarised"
+    if open_shells and not odd and model.spins == 1:
+        yield "atoms", f"{_names(open_shells)}: an open shell is likely, but {no_spin}"
 
 
 def sampling_doubts(job: Job) -> Iterator[Note]:

@@ -23,6 +23,7 @@ from fastigapw.settings import Job
 
 FORMAT_NAME = "fastigapw checkpoint"
 FORMAT_VERSION = 2
+DENSITY_GROUPS = ("density", "magnetisation")
 _MOST_STATE_BYTES = 5e7  # beyond this, solving the rest again is quicker than writing them at every step
 
 
@@ -58,9 +59,10 @@ def write_checkpoint(
         arrays |= {f"patches/{number}/{name}": array for name, array in own.items()}
     if solution.density is not None:
         fields = solution.basis.fields
-        arrays["density/series"], parts = fields.split(solution.density)
         arrays["density/indices"] = cell.lattice_indices(fields.modes.vectors)
-        arrays |= {f"density/patches/{number}": part for number, part in enumerate(parts)}
+        for name, row in zip(DENSITY_GROUPS, solution.density, strict=False):
+            arrays[f"{name}/series"], parts = fields.split(row)
+            arrays |= {f"{name}/patches/{number}": part for number, part in enumerate(parts)}
     if job.model.potential is not None:
         modes, arrays["potential/series"] = fourier_series(cell, job.model.potential)
         arrays["potential/indices"] = cell.lattice_indices(modes.vectors)

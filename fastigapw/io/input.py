@@ -13,6 +13,7 @@ import numpy as np
 
 from fastigapw.io.advice import Note, drop_unused, physical_doubts
 from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
+from fastigapw.io.moments import drop_unused_moments, starting_moments
 from fastigapw.io.overrides import with_override
 from fastigapw.io.problems import refusal, shown, warn
 from fastigapw.io.schema import KEYS, WITH_CORE_PHYSICS, WITH_ELECTRONS, Tables, read_tables
@@ -41,11 +42,14 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
     kind = tables["model"].get("kind", "kohn-sham")
     notes = drop_unused(tables, kind, tables["basis"].get("method", BasisSettings.method))
     given_in_bohr = "lattice" in tables["cell"] and tables["cell"].get("units") == "bohr"
+    origin = "atoms"
     if "file" in tables["cell"]:
-        notes += _expand_file(tables, folder)
+        path = os.path.join(folder, os.path.expanduser(tables["cell"]["file"]))
+        notes, origin = notes + _expand_file(tables, path), f"cell.file: {path}"
+    notes += drop_unused_moments(tables, origin)
     convert_to_bohr(tables)
 
-    model = _model(tables, kind, potential)
+    model = _model(tables, kind, potential, origin)
     job = Job(
         model,
         kpoint_settings(tables["kpoints"], model.cell),
@@ -63,7 +67,7 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
 def with_geometry(job: Job, model: Model) -> Job:
     """The job for the same atoms in the cell and places of `model`."""
     atoms = [
-        {key: atom[key] for key in ("element", "charge") if key in atom} | {"position": position}
+        {key: atom[key] for key in ("element", "charge", "moment") if key in atom} | {"position": position}
         for atom, position in zip(job.source["atoms"], model.positions.tolist(), strict=True)
     ]
     source = {**job.source, "cell": {"units": "bohr", "lattice": model.cell.lattice.tolist()}, "atoms": atoms}
@@ -94,15 +98,15 @@ def _read_source(source: Source) -> tuple[Mapping[Any, Any], str]:
         raise refusal(path, f"is not valid TOML: {error}{hint}") from None
 
 
-def _expand_file(tables: Tables, folder: str) -> list[Note]:
+def _expand_file(tables: Tables, path: str) -> list[Note]:
     cell = tables["cell"]
     if tables["atoms"]:
         raise refusal("atoms", "cannot be given together with cell.file, which holds the atoms; keep one")
-    tables.update(read_structure(os.path.join(folder, os.path.expanduser(cell["file"]))))
+    tables.update(read_structure(path))
     return [("cell.units", "is not used with cell.file, whose format fixes the units")] if "units" in cell else []
 
 
-def _model(tables: Tables, kind: str, potential: SmoothPotential | None) -> Model:
+def _model(tables: Tables, kind: str, potential: SmoothPotential | None, origin: str) -> Model:
     if potential is not None and not callable(potential):
         raise refusal("potential", f"must be a function of an array of points, not {shown(potential)}")
     cell, charges, positions = build_geometry(tables)
@@ -123,6 +127,8 @@ def _model(tables: Tables, kind: str, potential: SmoothPotential | None) -> Mode
     relativity = fields.pop("relativity", CorePhysics.relativity)
     physics = CorePhysics(relativity, fields.pop("nucleus", "point" if relativity == "none" else "gaussian"))
     truncation = Truncation(**ewald) if ewald else None
+    fields["moments"] = starting_moments(tables, kind, charges, fields.get("electrons", 0), origin)
+    fields["fixed_moment"], _ = fields.pop("moment", None), fields.pop("spin", None)
     model = Model(cell, charges, positions, truncation=truncation, potential=potential, physics=physics, **fields)
     _check_core_physics(model)
     return model
@@ -212,8 +218,7 @@ def _knots(knots: list[float], degree: int | None) -> tuple[float, ...]:
 
 
 def _solver(table: Tables, model: Model) -> SolverSettings:
-    if model.has_electrons and 2 * table.get("states", math.inf) < model.electrons:
-        needed = math.ceil(model.electrons / 2)
+    if table.get("states", math.inf) < (needed := model.least_states):
         raise refusal(
             "solver.states", f"{table['states']} cannot hold {model.electrons:g} electrons; give {needed} or more"
         )

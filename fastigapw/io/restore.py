@@ -17,7 +17,7 @@ from fastigapw.errors import InputError, InputWarning
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.modes import evaluate_waves, reordered
 from fastigapw.hybrid.space import Space
-from fastigapw.io.checkpoint import FORMAT_NAME, FORMAT_VERSION
+from fastigapw.io.checkpoint import DENSITY_GROUPS, FORMAT_NAME, FORMAT_VERSION
 from fastigapw.io.files import PathLike
 from fastigapw.io.input import load_job
 from fastigapw.io.problems import refusal
@@ -76,7 +76,7 @@ def _from_format_1(result: dict[str, Any], source: dict[str, Any]) -> None:
     """It has every k-point's states and no condensation, which format 2 allows, but lacks these results."""
     grid = None if "points" in source.get("kpoints", {}) else source.get("kpoints", {}).get("grid", 1)
     result["kpoint_grid"] = grid and np.broadcast_to(grid, len(source["cell"]["lattice"])).tolist()
-    result["kpoint_error_estimate"] = None
+    result["kpoint_error_estimate"] = result["fermi_levels"] = None
 
 
 def _restore(arrays: Mapping[str, Array], version: int) -> tuple[Job, Outcome, dict[str, float]]:
@@ -105,12 +105,13 @@ def _restore(arrays: Mapping[str, Array], version: int) -> tuple[Job, Outcome, d
         if version == 1
         else {int(name.split("/")[1]) for name in arrays if name.startswith("states/")}
     )
-    spaces = {number: form.space_at(kpoints.cartesian[number]) for number in stored}
-    eigenvalues = np.array(result["eigenvalues"][0], float)
+    spaces = {number: form.space_at(kpoints.cartesian[number % len(fractional)]) for number in stored}
+    eigenvalues = np.vstack(result["eigenvalues"], dtype=float)
     occupations = None
     if result["occupations"] is not None:
-        filling = np.array(result["occupations"][0], float)
-        occupations = Occupations(filling, result["fermi_level"], status["entropy_term"], result["band_gap"])
+        filling = job.model.spins * np.vstack(result["occupations"], dtype=float)
+        levels = [result["fermi_level"]] if job.model.fixed_moment is None else result["fermi_levels"]
+        occupations = Occupations(filling, tuple(levels), status["entropy_term"], result["band_gap"])
     solution = Solution(
         discretisation=form,
         kpoints=kpoints,
@@ -155,8 +156,11 @@ def _added_potential(arrays: Mapping[str, Array], lattice: Reals) -> SmoothPoten
 def _density(arrays: Mapping[str, Array], basis: Basis) -> Reals:
     fields = basis.fields
     mine = basis.model.cell.lattice_indices(fields.modes.vectors)
-    parts = [arrays[f"density/patches/{n}"].reshape(patch.field_weights.shape) for n, patch in enumerate(basis.patches)]
-    return fields.join(reordered(mine, arrays["density/indices"], arrays["density/series"]), parts)
+    rows = []
+    for name in DENSITY_GROUPS[: basis.model.spins]:
+        parts = [arrays[f"{name}/patches/{n}"].reshape(own.field_weights.shape) for n, own in enumerate(basis.patches)]
+        rows.append(fields.join(reordered(mine, arrays["density/indices"], arrays[f"{name}/series"]), parts))
+    return np.array(rows)
 
 
 def _states(arrays: Mapping[str, Array], number: int, space: Space) -> Array:

@@ -59,6 +59,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "charge": Key(positive(1e4)),
         "position": Key(_POINT),
         "fractional": Key(_POINT),
+        "moment": Key(one_or_list_of(real(-1e4, 1e4), 3)),
     },
     "model": {
         "kind": Key(choice(*KINDS)),
@@ -68,6 +69,8 @@ KEYS: dict[str, dict[str, Key]] = {
         "smearing": Key(positive(100), WITH_ELECTRONS),
         "relativity": Key(choice("none", "zora", "zora-dirac")),
         "nucleus": Key(choice("point", "gaussian")),
+        "spin": Key(flag),
+        "moment": Key(real(-1e9, 1e9)),
     },
     "ewald": {
         "alpha": Key(positive(1e4)),

@@ -33,20 +33,24 @@ def structure_tables(atoms: Atoms, key: str = "atoms") -> Tables:
     """The `cell` and `atoms` tables of an input, in bohr. Messages about the structure begin with `key`."""
     _check_crystal(atoms, key)
     nuclei = zip(atoms.get_chemical_symbols(), atoms.positions.tolist(), strict=True)
-    raw = {
+    raw: Tables = {
         "cell": {"units": "angstrom", "lattice": atoms.cell.array},
         "atoms": [{"element": symbol, "position": position} for symbol, position in nuclei],
     }
+    if atoms.has("initial_magmoms"):
+        raw["atoms"] = [
+            own | {"moment": m} for own, m in zip(raw["atoms"], atoms.arrays["initial_magmoms"], strict=True)
+        ]
     try:
         tables = read_tables(raw)
     except InputError as error:
         raise refusal(key, str(error)) from None
     convert_to_bohr(tables)
     build_geometry(tables, key)
-    if atoms.get_initial_magnetic_moments().any():
-        warn(key, "its magnetic moments are ignored: the run is spin-unpolarised")
     if atoms.get_initial_charges().any():
-        warn(key, "its initial charges are ignored: the cell is neutral unless model.electrons is given")
+        warn(
+            key, "its initial charges are ignored: the cell is neutral unless model.electrons is given (charge in ASE)"
+        )
     return {"cell": tables["cell"], "atoms": tables["atoms"]}
 
 
@@ -66,6 +70,10 @@ def read_structure(path: str) -> Tables:
         raise refusal(key, f"is damaged, or not a structure file that ASE reads ({cause})") from error
     if atoms is None:
         raise refusal(key, "holds no structure")
+    # Readers fill in zeros where a file has no moments, and hand an output's over as results.
+    sources = (atoms.get_initial_magnetic_moments(), getattr(atoms.calc, "results", {}).get("magmoms", 0))
+    atoms.set_array("initial_magmoms", None)
+    atoms.set_initial_magnetic_moments(next((own for own in sources if np.any(own)), None))
     tables = structure_tables(atoms, key)
     if count > 1:
         warn(key, f"holds {count} structures; the last is used")
@@ -106,6 +114,10 @@ def _read_last(path: str, data: bytes, key: str) -> tuple[Atoms | None, int]:
         from fastigapw.io.formats.aims import read_aims
 
         return read_aims(text), 1
+    if text is not None and name == "espresso-in":
+        from fastigapw.io.formats.espresso import read_espresso
+
+        return read_espresso(text, key), 1
     if text is not None and (reader := get_ioformat(name)).acceptsfd:
         text = _tidied(name, text, path, key)
         source = io.BytesIO(text.encode()) if reader.isbinary else io.StringIO(text)
@@ -115,15 +127,13 @@ def _read_last(path: str, data: bytes, key: str) -> tuple[Atoms | None, int]:
 
 
 def _tidied(name: str, text: str, path: str, key: str) -> str:
-    from fastigapw.io.formats import espresso, poscar, xyz
+    from fastigapw.io.formats import poscar, xyz
 
     if name == "extxyz":
         if not re.search(r"lattice|vec1", text, re.IGNORECASE):
             raise refusal(key, f'has no cell: add Lattice="..." to its second line; or, {_INTO_A_BOX}')
         return xyz.tidy_xyz(text, key)
-    if name == "vasp":
-        return poscar.tidy_poscar(text, path, key)
-    return espresso.tidy_espresso(text, key) if name == "espresso-in" else text
+    return poscar.tidy_poscar(text, path, key) if name == "vasp" else text
 
 
 def _format_name(path: str, text: str | None, data: bytes) -> str:

@@ -69,8 +69,9 @@ def _finite(value: Any) -> Any:
 
 
 def _eigenvalues(result: Mapping[str, Any]) -> Iterator[str]:
-    yield "Eigenvalues (Ha)"
-    for channel in result["eigenvalues"]:
+    names = (", spin up", ", spin down") if len(result["eigenvalues"]) == 2 else ("",)
+    for name, channel in zip(names, result["eigenvalues"], strict=True):
+        yield f"Eigenvalues (Ha){name}"
         points = list(zip(result["kpoints"], result["weights"], channel, strict=True))
         for point, weight, values in points[:_KPOINTS_SHOWN]:
             yield f"  k = ({', '.join(f'{x + 0.0:.6g}' for x in point)}), weight {weight:.6g}"
@@ -88,6 +89,13 @@ def _facts(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for label, key in (("Fermi level", "fermi_level"), ("Band gap", "band_gap")):
         if result.get(key) is not None:
             yield label, f"{_fixed(result[key])} Ha"
+    if len(set(levels := result.get("fermi_levels") or [])) == 2:
+        yield "Fermi levels", f"{_fixed(levels[0])} Ha for spin up, {_fixed(levels[1])} Ha for spin down"
+    if result.get("magnetic_moment") is not None:
+        yield "Magnetic moment", f"{round(result['magnetic_moment'], 4) + 0.0:.4f} μB"
+    if result.get("magnetic_moments"):
+        moments = zip(result["structure"]["symbols"], result["magnetic_moments"], strict=True)
+        yield "  in the spheres", ", ".join(f"{symbol}\u00a0{round(own, 4) + 0.0:.4f}" for symbol, own in moments)
     if result["error_estimate"] is None:
         yield "Error estimate", "none"
     else:

@@ -14,6 +14,7 @@ Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr Rf Db Sg Bh Hs Mt Ds Rg Cn Nh 
 NUMBERS = {symbol: number for number, symbol in enumerate(_PERIODS.split(), start=1)}
 SYMBOLS = {number: symbol for symbol, number in NUMBERS.items()}
 
+_NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
 CLOSED_SHELLS = frozenset([2, 4, 10, 12, 18, 20, 30, 36, 38, 46, 48, 54, 56, 70, 80, 86, 88, 102, 112, 118])
 
 # Covalent radii in Å from H to Kr, as `ase.data` gives them (Cordero et al., 2008). Those of the noble
@@ -47,3 +48,8 @@ def mass_number(charge: float) -> int:
 
 def symbol_of(charge: float) -> str:
     return SYMBOLS[int(charge)] if charge in SYMBOLS else f"(Z={charge:g})"
+
+
+def outer_electrons(charge: float) -> float:
+    """Those beyond the last noble gas."""
+    return charge - max(own for own in _NOBLE_GASES if own < charge)

@@ -6,7 +6,7 @@ An operation x → R x + t sends the states at k to R k, and time reversal sends
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class KPoints:
 
     A sum over these points must be averaged over `symmetry`, unless that is None.
     `stand_ins` has, for each point of the list or of the whole grid in C order, the number of the point solved for it.
+    If an operation swaps the spins, spin down at each point has the levels of spin up at the point in `partners`.
     """
 
     fractional: Reals
@@ -44,6 +45,7 @@ class KPoints:
     symmetry: Symmetry | None
     stand_ins: Indices | None = None
     grid: tuple[int, ...] | None = None
+    partners: Indices | None = None
 
     def numbers_in(self, other: KPoints) -> list[int | None]:
         """Of each of these points among the others, if it is there."""
@@ -52,7 +54,13 @@ class KPoints:
 
     def sample(self, numbers: Indices) -> KPoints:
         weights = self.weights[numbers]
-        return KPoints(self.fractional[numbers], self.cartesian[numbers], weights / weights.sum(), self.symmetry)
+        points = KPoints(self.fractional[numbers], self.cartesian[numbers], weights / weights.sum(), None)
+        return points.standing_for(self)
+
+    def standing_for(self, other: KPoints) -> KPoints:
+        """For sums alone: each of these points also counts as its images under the other's symmetry."""
+        partners = None if other.partners is None else np.arange(len(self.weights))
+        return replace(self, symmetry=other.symmetry, partners=partners)
 
     def check_number(self, kpoint: int) -> None:
         if not 0 <= kpoint < len(self.weights):
@@ -72,23 +80,26 @@ def choose_kpoints(cell: Cell, settings: KPointSettings, symmetry: Symmetry | No
     shift = np.where(np.abs(shift - np.round(shift)) < 1e-12, 0.0, shift % 1)
     steps = np.indices(tuple(size)).reshape(cell.dimension, -1)
     representative: Indices = np.arange(steps.shape[1])
-    used = None
+    used, swapped = None, None
     if settings.symmetry:
         rotations = np.eye(cell.dimension)[None] if symmetry is None else symmetry.rotations
         actions = np.round(cell.lattice @ rotations @ np.linalg.inv(cell.lattice))
         # In grid steps, and followed by the same with time reversal.
         actions = np.concatenate([actions, -actions]) * size[:, None] / size
         fits = _is_whole(actions, axis=(1, 2)) & _is_whole(actions @ shift - shift, axis=1)
-        representative = _first_of_orbit(np.unique(np.round(actions[fits]), axis=0), steps, shift, size)
+        signs = np.tile(np.ones(1) if symmetry is None else symmetry.signs, 2)
+        for action in np.unique(np.round(actions[fits & (signs > 0)]), axis=0):
+            np.minimum(representative, _moved(action, steps, shift, size), out=representative)
+        if len(swaps := np.round(actions[fits & (signs < 0)])):
+            swapped = _moved(swaps[0], steps, shift, size)
         keep = fits.reshape(2, -1).any(axis=0)
         if symmetry is not None and keep.sum() > 1:
             used = symmetry.subgroup(keep)
     chosen, stand_ins, counts = np.unique(representative, return_inverse=True, return_counts=True)
     points = (steps[:, chosen].T + shift) / size
     points -= points > 0.5 + 1e-12
-    return KPoints(
-        points, points @ cell.reciprocal, counts / len(representative), used, stand_ins, tuple(size.tolist())
-    )
+    weights, partners = counts / len(representative), None if swapped is None else stand_ins[swapped[chosen]]
+    return KPoints(points, points @ cell.reciprocal, weights, used, stand_ins, tuple(size.tolist()), partners)
 
 
 def grid_of_spacing(cell: Cell, spacing: float) -> tuple[int, ...]:
@@ -97,14 +108,10 @@ def grid_of_spacing(cell: Cell, spacing: float) -> tuple[int, ...]:
     return tuple(max(1, math.ceil(min(own / spacing, 1e18) - 1e-9)) for own in lengths)
 
 
-def _first_of_orbit(actions: Reals, steps: Indices, shift: Reals, size: Indices) -> Indices:
-    """For each grid point, the least index among its images under the group `actions`."""
-    first = np.arange(steps.shape[1])
-    points = steps + shift[:, None]
-    for action in actions:
-        moved = np.rint(action @ points - shift[:, None]).astype(np.int64) % size[:, None]
-        np.minimum(first, np.ravel_multi_index(tuple(moved), tuple(size)), out=first)
-    return first
+def _moved(action: Reals, steps: Indices, shift: Reals, size: Indices) -> Indices:
+    """For each grid point, the index of its image."""
+    moved = np.rint(action @ (steps + shift[:, None]) - shift[:, None]).astype(np.int64) % size[:, None]
+    return np.asarray(np.ravel_multi_index(tuple(moved), tuple(size)))
 
 
 def _is_whole(values: Reals, axis: int | tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,10 @@
 """The physical problem, before any basis is chosen."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.model.cell import Cell
@@ -9,6 +12,10 @@ from fastigapw.model.nuclei import CorePhysics
 
 SmoothPotential = Callable[[Reals], Reals]
 """Maps Cartesian points of shape (n, d), in bohr, to n values in hartree."""
+
+COLLAPSED, COLLAPSED_SHARE = 0.05, 0.1  # a moment has collapsed below so many μB, and this share of its start
+SPIN_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
+"""For spin up and down: what an electron adds to the charge and to the magnetisation."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,10 @@ class Truncation:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`positions` has shape (nuclei, d) and is Cartesian. A model problem may have no nuclei."""
+    """`positions` has shape (nuclei, d) and is Cartesian. A model problem may have no nuclei.
+
+    `moments` has each atom's starting moment in μB, and is None without spin. `fixed_moment` holds the cell's.
+    """
 
     cell: Cell
     charges: Reals
@@ -34,6 +44,17 @@ class Model:
     truncation: Truncation | None = None
     potential: SmoothPotential | None = None
     physics: CorePhysics = field(default_factory=CorePhysics)
+    moments: Reals | None = None
+    fixed_moment: float | None = None
+
+    @property
+    def spins(self) -> int:
+        return 1 if self.moments is None else 2
+
+    @property
+    def least_states(self) -> int:
+        """That hold the electrons of the fuller spin, as far as that is known."""
+        return math.ceil((self.electrons + abs(self.fixed_moment or 0)) / 2)
 
     @property
     def has_electrons(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from fastigapw.model.model import Model
 PRECISION = 2e-6
 """How far, in bohr, an atom may lie from its symmetric place in a cell of ordinary size."""
 _EXACT = 1e-10  # bohr
+_SAME_MOMENT = 1e-9  # μB
 
 
 class Inversion(NamedTuple):
@@ -25,20 +26,24 @@ class Inversion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """Cartesian operations x → R x + t, the identity first. Operation s sends atom a to atom `images[s, a]`."""
+    """Cartesian operations x → R x + t, the identity first. Operation s sends atom a to atom `images[s, a]`.
+
+    Its sign is -1 if it also swaps the two spins.
+    """
 
     rotations: Reals
     translations: Reals
     images: Indices
+    signs: Reals
 
     def __len__(self) -> int:
         return len(self.rotations)
 
     def subgroup(self, keep: Array) -> Symmetry:
-        return Symmetry(self.rotations[keep], self.translations[keep], self.images[keep])
+        return Symmetry(self.rotations[keep], self.translations[keep], self.images[keep], self.signs[keep])
 
     def exact_inversion(self, model: Model) -> Inversion | None:
-        for number in np.flatnonzero(np.trace(self.rotations, axis1=1, axis2=2) < -2.5)[:1]:
+        for number in np.flatnonzero((np.trace(self.rotations, axis1=1, axis2=2) < -2.5) & (self.signs > 0))[:1]:
             shift, images = self.translations[number], self.images[number]
             if np.abs(model.cell.wrap(model.positions + model.positions[images] - shift)).max() < _EXACT:
                 return Inversion(shift / 2, images)
@@ -53,7 +58,18 @@ def find_symmetry(model: Model, precision: float | None = None) -> Symmetry:
             symmetry = _search(model, (precision or _usual_precision(cell)) * tightening)
             if symmetry is not None:
                 return symmetry
-    return Symmetry(np.eye(cell.dimension)[None], np.zeros((1, cell.dimension)), np.arange(atoms)[None])
+    return Symmetry(np.eye(cell.dimension)[None], np.zeros((1, cell.dimension)), np.arange(atoms)[None], np.ones(1))
+
+
+def magnetic_subgroup(symmetry: Symmetry, model: Model) -> Symmetry:
+    """The operations that keep every starting moment, or that reverse them all."""
+    if model.moments is None:
+        return symmetry
+    keeps, reverses = (
+        np.abs(model.moments[symmetry.images] - sign * model.moments).max(axis=1) < _SAME_MOMENT for sign in (1, -1)
+    )
+    signed = replace(symmetry, signs=np.where(keeps, 1.0, -1.0))
+    return signed.subgroup(keeps if model.fixed_moment else keeps | reverses)
 
 
 def space_group(model: Model) -> tuple[int, str] | None:
@@ -104,7 +120,9 @@ def _search(model: Model, precision: float) -> Symmetry | None:
         shift += misses[np.arange(len(species)), images[operation]].mean(axis=0)
     if not ((species[images] == species).all() and _is_group(matrices, images)):
         return None
-    return Symmetry(_cartesian(cell, matrices), (shifts - np.round(shifts)) @ cell.reduced, images)
+    return Symmetry(
+        _cartesian(cell, matrices), (shifts - np.round(shifts)) @ cell.reduced, images, np.ones(len(images))
+    )
 
 
 def _cartesian(cell: Cell, matrices: Indices) -> Reals:

@@ -39,16 +39,25 @@ class Mixer:
         """Start from those of a like map."""
         self._known = [(own, metric(own.residual)) for own in secants][-self.depth :]
 
+    def forget(self, kept: int) -> None:
+        """All but so many of the last steps."""
+        while len(self._residuals) > kept:
+            self._residuals.popleft()
+            self._proposals.popleft()
+        self._gram = self._gram[-kept:, -kept:]
+
     def next(self, current: Reals, residual: Reals, weighted_residual: Reals, step: Reals | None = None) -> Reals:
         """`weighted_residual` is a fixed symmetric metric times `residual`; `step` is the preconditioned residual."""
         step = residual if step is None else step
         proposal = current + self.damping * step
-        if self.depth == 0 or not residual @ weighted_residual > 0:
+        if self.depth == 0 or not np.vdot(residual, weighted_residual) > 0:
             return proposal
         if known := self._known:
             self._residuals.extend(residual + own.residual for own, _ in known)
             self._proposals.extend(proposal + own.proposal for own, _ in known)
-            self._gram = np.array([[own @ (weighted_residual + more) for own in self._residuals] for _, more in known])
+            self._gram = np.array(
+                [[np.vdot(own, weighted_residual + more) for own in self._residuals] for _, more in known]
+            )
             self._gram, self._known = (self._gram + self._gram.T) / 2, []
         self._residuals.append(residual.copy())
         self._proposals.append(proposal)
@@ -56,7 +65,7 @@ class Mixer:
         gram = np.empty((count, count))
         dropped = len(self._gram) + 1 - count
         gram[:-1, :-1] = self._gram[dropped:, dropped:]
-        gram[-1] = gram[:, -1] = [earlier @ weighted_residual for earlier in self._residuals]
+        gram[-1] = gram[:, -1] = [np.vdot(earlier, weighted_residual) for earlier in self._residuals]
         self._gram = gram
 
         mixed = np.zeros_like(proposal)

@@ -1,8 +1,9 @@
-"""Levels at any k-points in the potential of a converged density, and band structures."""
+"""Band structures."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,71 +11,53 @@ from ase.cell import Cell as AseCell
 from ase.units import Bohr, Hartree
 
 from fastigapw.arrays import Reals
-from fastigapw.driver import checked
-from fastigapw.errors import ConvergenceError
 from fastigapw.io.figures import new_figure, save_figure, set_title
 from fastigapw.io.files import PathLike
 from fastigapw.io.problems import refusal
-from fastigapw.io.schema import KEYS
 from fastigapw.io.values import whole
-from fastigapw.model.kpoints import KPoints
+from fastigapw.properties.channels import SPIN_STYLES, main_channels, site_names
 from fastigapw.properties.levels import EnergyAxis
+from fastigapw.properties.states import ORBITALS, default_band_count, levels_at
 from fastigapw.result import Result, run_of
-from fastigapw.runtime.mpi import Ranks
-from fastigapw.runtime.parallel import thread_count, working_team
-from fastigapw.scf.loop import TIGHT_SLACK, solve_at_fixed_density
-from fastigapw.scf.solution import Problem, Start
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
     from ase.spectrum.band_structure import BandStructure
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def default_band_count(result: Result) -> int:
-    model, solved = run_of(result).model, int(result.eigenvalues.shape[2])
-    return solved + 1 + min(len(model.charges), 8) if model.has_electrons else solved
-
-
-def levels_at(result: Result, points: Reals, bands: int, threads: int | None) -> Reals:
-    """On the result's basis, at fractional k-points. The shape is (points, bands)."""
-    run = run_of(checked(result))
-    job, solution = run.job, run.solution
-    bands = KEYS["solver"]["states"].read(bands, "bands")
-    if job.model.has_electrons and 2 * bands < job.model.electrons:
-        raise refusal("bands", f"{bands} cannot hold {job.model.electrons:g} electrons; the cores count too")
-    job = replace(job, solver=replace(job.solver, states=bands))
-    kpoints = KPoints(
-        points, points @ job.model.cell.reciprocal, np.full(len(points), 1 / len(points)), solution.kpoints.symmetry
-    )
-    with working_team(thread_count(threads), len(points), 0, Ranks()) as team:
-        problem = Problem(job, kpoints, solution.discretisation.maker, team)
-        found = solve_at_fixed_density(
-            problem, solution.recipe, Start(solution.basis, solution.density, {}), TIGHT_SLACK
-        )
-    if found.failure:
-        raise ConvergenceError(f"at fixed density, {found.failure}", result)
-    return found.eigenvalues
+_PANELS_ACROSS, _THICKEST = 3, 0.035  # and the share of the height taken by a band that is all of one character
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """`energies` has the shape (k-points, bands), in hartree. `path` is ASE's, with its cell in Å."""
+    """`energies` has the shape (k-points, bands), in hartree. `path` is ASE's, with its cell in Å.
+
+    `projections` adds the axes [atom, orbital]; with `outside` they sum to 1. Spin is a first axis of all three.
+    """
 
     path: BandPath
     energies: Reals
     fermi_level: float | None
     _axis: EnergyAxis
+    projections: Reals | None = None
+    outside: Reals | None = None
+    _sites: tuple[str, ...] = ()
+
+    @property
+    def _by_spin(self) -> Reals:
+        return self.energies.reshape(-1, *self.energies.shape[-2:])
 
     def to_ase(self) -> BandStructure:
         """In eV."""
         from ase.spectrum.band_structure import BandStructure
 
-        return BandStructure(self.path, self.energies[None] * Hartree, (self.fermi_level or 0.0) * Hartree)
+        return BandStructure(self.path, self._by_spin * Hartree, (self.fermi_level or 0.0) * Hartree)
 
     def to_dict(self) -> dict[str, Any]:
         distances, places, labels = self.path.get_linear_kpoint_axis()
-        return {
+        table = {
             "path": self.path.path,
             "kpoints": self.path.kpts.tolist(),
             "distances": (distances * Bohr).tolist(),
@@ -82,24 +65,54 @@ class Bands:
             "energies": self.energies.tolist(),
             "fermi_level": self.fermi_level,
         }
+        if self.projections is not None and self.outside is not None:
+            table |= {"orbitals": ORBITALS, "projections": self.projections.tolist(), "outside": self.outside.tolist()}
+        return table
 
     def plot(self, path: PathLike | None = None, title: str = "") -> Figure:
-        figure = new_figure()
-        axes = figure.add_subplot()
+        """With projections, each main element and l has a panel, where a band's width shows its weight."""
+        energies, window = self._axis(self._by_spin), self._axis.window(np.vstack(list(self._by_spin)))
+        channels: dict[str, Reals | None] = {"": None}
+        if self.projections is not None:
+            projections = self.projections.reshape(*energies.shape, -1, len(ORBITALS))
+            channels = {**main_channels(self._sites, projections, (energies > window[0]) & (energies < window[1]))}
+        down = -(-len(channels) // _PANELS_ACROSS)
+        across = -(-len(channels) // down)
+        figure = new_figure() if len(channels) == 1 else new_figure(0.6 + 3.0 * across, 0.6 + 3.2 * down)
+        for number, (name, weights) in enumerate(channels.items()):
+            axes = figure.add_subplot(
+                down, across, number + 1, ylim=window, title=name, sharey=next(iter(figure.axes), None)
+            )
+            self._draw(axes, energies, weights)
+            self._label(axes, is_first=number % across == 0)
+        if len(energies) == 2:
+            handles = [axes.plot([], color=colour, label=name)[0] for name, colour in SPIN_STYLES]
+            figure.legend(handles=handles, ncols=2, loc="outside lower center", frameon=False)
+        set_title(figure, title)
+        return save_figure(figure, path)
+
+    def _draw(self, axes: Axes, energies: Reals, weights: Reals | None) -> None:
+        distances, thickest = self.path.get_linear_kpoint_axis()[0], _THICKEST * np.ptp(axes.get_ylim())
+        pieces = np.split(np.arange(len(distances)), np.flatnonzero(np.diff(distances) == 0) + 1)
+        for (spin, levels), piece in itertools.product(enumerate(energies), pieces):
+            colour, dashes = SPIN_STYLES[spin][1], "--" if spin else "-"
+            axes.plot(distances[piece], levels[piece], dashes, color=colour, linewidth=1.2 if weights is None else 0.3)
+            if weights is not None:
+                for band, half in zip(levels[piece].T, thickest / 2 * weights[spin, piece].T, strict=True):
+                    axes.fill_between(distances[piece], band - half, band + half, color=colour, alpha=0.6, linewidth=0)
+
+    def _label(self, axes: Axes, is_first: bool) -> None:
         distances, places, labels = self.path.get_linear_kpoint_axis()
-        for piece in np.split(np.arange(len(distances)), np.flatnonzero(np.diff(distances) == 0) + 1):
-            axes.plot(distances[piece], self._axis(self.energies[piece]), color="C0", linewidth=1.2)
         ticks: dict[float, list[str]] = {}
         for place, label in zip(places, labels, strict=True):
             ticks.setdefault(float(place), []).append("Γ" if label == "G" else label)
         axes.set_xticks(list(ticks), ["|".join(dict.fromkeys(names)) for names in ticks.values()], parse_math=False)
         axes.grid(axis="x", color="0.8")
+        axes.set_axisbelow(True)
         if self.fermi_level is not None:
             axes.axhline(float(self._axis(np.array(self.fermi_level))), color="0.4", linestyle="--", linewidth=0.8)
-        axes.set(ylabel=self._axis.label, ylim=self._axis.window(self.energies))
-        axes.margins(x=0)
-        set_title(figure, title)
-        return save_figure(figure, path)
+        axes.set(ylabel=self._axis.label * is_first, xlim=distances[[0, -1]])
+        axes.tick_params(labelleft=is_first)
 
 
 def band_path(lattice: Reals, path: str | BandPath | None, points: int) -> BandPath:
@@ -128,10 +141,13 @@ def band_structure(
     *,
     points: int = 80,
     bands: int | None = None,
+    projected: bool = False,
     threads: int | None = None,
 ) -> Bands:
     """At fixed density, along ASE's standard path, one like "GXWL,KG", or a BandPath. `bands` counts the cores too."""
     route = band_path(run_of(result).model.cell.lattice, path, points)
     count = default_band_count(result) if bands is None else bands
-    energies = levels_at(result, route.kpts[:, : result.kpoints.shape[1]], count, threads)
-    return Bands(route, energies, result.fermi_level, EnergyAxis.of(result))
+    levels = levels_at(result, route.kpts[:, : result.kpoints.shape[1]], count, threads, projected)
+    energies, projections, outside = (own[0] if own is not None and len(own) == 1 else own for own in levels)
+    assert energies is not None
+    return Bands(route, energies, result.fermi_level, EnergyAxis.of(result), projections, outside, site_names(result))

@@ -15,7 +15,14 @@ _MOST_POINTS = 30_000_000
 
 
 def write_cube(
-    result: Result, path: PathLike, field: str = "density", *, spacing: float = 0.2, state: int = 0, kpoint: int = 0
+    result: Result,
+    path: PathLike,
+    field: str = "density",
+    *,
+    spacing: float = 0.2,
+    state: int = 0,
+    kpoint: int = 0,
+    spin: int | None = None,
 ) -> None:
     """Values in atomic units on a grid about `spacing` bohr fine. A complex state is written as its modulus.
 
@@ -33,7 +40,7 @@ def write_cube(
     shape = [max(2, math.ceil(edge / positive(1e6)(spacing, "spacing"))) for edge in np.linalg.norm(lattice, axis=1)]
     if math.prod(shape) > _MOST_POINTS:
         raise refusal("spacing", f"gives {math.prod(shape):.3g} points, above the limit of {_MOST_POINTS}; raise it")
-    values = sample(result, field, np.moveaxis(np.indices(shape), 0, -1) / shape @ lattice, state, kpoint)[0]
+    values = sample(result, field, np.moveaxis(np.indices(shape), 0, -1) / shape @ lattice, state, kpoint, spin)[0]
     values = np.abs(values) if np.iscomplexobj(values) else np.maximum(values, values[values > -1e9].min())
     fractional = np.round(model.positions @ np.linalg.inv(lattice), 12) % 1
     numbers = np.clip(np.rint(model.charges), 1, 118).astype(int)

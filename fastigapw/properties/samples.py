@@ -14,6 +14,7 @@ from fastigapw.io.figures import new_figure, save_figure, set_title
 from fastigapw.io.files import PathLike
 from fastigapw.io.problems import refusal
 from fastigapw.io.values import whole
+from fastigapw.properties.channels import SPIN_STYLES
 from fastigapw.result import Result, run_of
 from fastigapw.scf.evaluation import potential_terms
 
@@ -23,21 +24,29 @@ if TYPE_CHECKING:
 _LOG_RATIO = 300  # a density whose values span more than this is drawn on a logarithmic scale
 
 
-def sample(result: Result, field: str, points: Reals, state: int, kpoint: int) -> tuple[Array, str]:
-    """The values, and what they are. `field` is "density", "state", "potential" or the name of a part of it."""
-    checked(result)
+def sample(result: Result, field: str, points: Reals, state: int, kpoint: int, spin: int | None) -> tuple[Array, str]:
+    """The values, and what they are. `field` is "density", "magnetisation", "state", "potential" or a part of that."""
+    values, label = _sample(checked(result), field, points, state, kpoint, spin)
+    return values, label if spin is None else f"{label}, {SPIN_STYLES[spin][0]}"
+
+
+def _sample(result: Result, field: str, points: Reals, state: int, kpoint: int, spin: int | None) -> tuple[Array, str]:
+    if field == "magnetisation":
+        if spin is not None:
+            raise refusal("spin", "the magnetisation is of both spins; leave it out, or ask for the density")
+        return result.magnetisation(points), "Magnetisation (μ$_B$ bohr$^{-3}$)"
     if field == "density":
-        return result.density(points), f"Density (bohr$^{{-{points.shape[-1]}}}$)"
+        return result.density(points, spin), f"Density (bohr$^{{-{points.shape[-1]}}}$)"
     if field == "state":
         state = whole(0, result.eigenvalues.shape[2] - 1)(state, "state")
-        values = result.states(points, kpoint)[..., state]
+        values = result.states(points, kpoint, spin)[..., state]
         peak = values.flat[np.abs(values).argmax()]
         return values * (abs(peak) / peak if peak else 1), f"State {state} at k-point {kpoint}"
     parts = potential_terms(run_of(result).solution)
     if field not in ("potential", *parts):
-        raise refusal("field", f"{field!r} is not one of density, state, potential, {', '.join(parts)}")
+        raise refusal("field", f"{field!r} is not one of density, magnetisation, state, potential, {', '.join(parts)}")
     name = "Potential" if field == "potential" else f"{field.replace('_', '-').capitalize()} potential"
-    return result.potential(points, "total" if field == "potential" else field), f"{name} (Ha)"
+    return result.potential(points, "total" if field == "potential" else field, spin), f"{name} (Ha)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +96,7 @@ class Samples:
         x, y = np.moveaxis(offsets @ (frame[0] * np.sign(frame[1].diagonal())), -1, 0)
         values, floor, label = self.values.real, self._floor, self._label
         style: dict[str, Any] = {"norm": "log"} if self._is_logarithmic else {}
-        if self.field == "state":
+        if self.field in ("state", "magnetisation"):
             style = {"cmap": "RdBu_r", "vmin": -np.abs(values).max(), "vmax": np.abs(values).max()}
             label += ", real part" * np.iscomplexobj(self.values)
         axes = figure.add_subplot(xlabel="bohr", ylabel="bohr", aspect="equal")
@@ -113,6 +122,7 @@ def line_profile(
     points: int = 401,
     state: int = 0,
     kpoint: int = 0,
+    spin: int | None = None,
 ) -> Samples:
     """Between two points in fractional coordinates; by default, along the cell's diagonal."""
     dimension = result.kpoints.shape[1]
@@ -121,7 +131,7 @@ def line_profile(
     if np.array_equal(first, last):
         raise refusal("end", "must differ from start")
     line = np.linspace(first, last, whole(2, 10**6)(points, "points"))
-    return Samples(field, line, *sample(result, field, line, state, kpoint))
+    return Samples(field, line, *sample(result, field, line, state, kpoint, spin))
 
 
 def plane_slice(
@@ -134,6 +144,7 @@ def plane_slice(
     points: int = 160,
     state: int = 0,
     kpoint: int = 0,
+    spin: int | None = None,
 ) -> Samples:
     """Over the parallelogram about `centre` with the edges `first` and `second`, all in fractional coordinates.
 
@@ -147,4 +158,4 @@ def plane_slice(
         raise refusal("second", "must not be zero or parallel to first")
     steps = np.linspace(-0.5, 0.5, whole(2, 4000)(points, "points"))
     plane = middle + steps[:, None, None] * a + steps[:, None] * b
-    return Samples(field, plane, *sample(result, field, plane, state, kpoint))
+    return Samples(field, plane, *sample(result, field, plane, state, kpoint, spin))

@@ -77,7 +77,8 @@ def _start(ratio: float, solved: dict[float, tuple[Basis, Reals]], last: tuple[f
     """The last solution, with the density that those nearest to this volume foretell."""
     nodes = sorted(solved, key=lambda own: (own != last[0], abs(own - ratio)))[:_NEIGHBOURS]
     weights = [np.prod([(ratio - other) / (own - other) for other in nodes if other != own]) for own in nodes]
-    return replace(last[1], density=blended_density(list(map(float, weights)), [solved[own] for own in nodes]))
+    blend = blended_density(last[1].basis, list(map(float, weights)), [solved[own] for own in nodes])
+    return replace(last[1], density=blend)
 
 
 def energy_curve(source: Job | Result, ratios: Reals, threads: int | None) -> EnergyCurve:

@@ -37,6 +37,7 @@ class Equation:
     terms: ClassVar[tuple[type[Term], ...]] = (External,)
     measures_levels: ClassVar[bool] = True  # the tolerance covers each eigenvalue, and not the energy per atom alone
     is_stationary: ClassVar[bool] = True
+    has_plain_metric: ClassVar[bool] = True  # it is that of L²
     first_step: ClassVar[float] = 1.0  # the share of the damping that the first step from free atoms takes
     fixed_precision: ClassVar[float] = 1e-10  # a basis given by hand is for a study, where solvers must not show
     estimate_slack: ClassVar[float] = 3.0  # the richer solves may leave this many precisions, which are then counted
@@ -51,7 +52,7 @@ class Equation:
 
     def metric(self, form: Discretisation) -> Callable[[Reals], Reals]:
         """From a residual to the load whose product with it is `change` squared. The mixer makes that least."""
-        return form.basis.fields.load
+        return lambda residual: np.array(list(map(form.basis.fields.load, residual)))
 
     def narrow_shells(self, form: Discretisation) -> list[Shell]:
         """Those whose response the mixer should know."""
@@ -59,7 +60,7 @@ class Equation:
 
     def size_of(self, form: Discretisation, density: Reals) -> float:
         """Roughly, in that metric."""
-        return form.basis.fields.rough_norm(density)
+        return form.basis.fields.rough_norm(density[0])
 
     def error_of(self, change: float, size: float) -> float:
         """About what a density residual leaves in those numbers."""
@@ -114,14 +115,22 @@ class HartreeEquation(Equation):
 
 class KohnSham(Equation):
     terms = (External, Hartree, ExchangeCorrelation, IonIon)
-    measures_levels, fixed_precision = False, 1e-8
+    measures_levels, has_plain_metric, fixed_precision = False, False, 1e-8
     first_step = 0.5  # a whole one overshoots in a d or f shell, and teaches the mixer nothing linear
     _CURVATURE = 30.0  # a generous ratio of the energy's error to the squared residual
+    _MOMENT_STIFFNESS = 0.04  # hartree for each μB²: about Stoner's I
     _LEVEL_MARGIN = 80.0  # precisions: a residual of so many moves the levels by less than the tolerance
 
     def metric(self, form: Discretisation) -> Callable[[Reals], Reals]:
-        """Coulomb's, which follows the energy. In L² the cores would rule."""
-        return Hartree(form).load_of
+        """Coulomb's, which follows the energy. In L² the cores would rule. It does not see the cell's moment."""
+        coulomb, integral = Hartree(form).load_of, form.basis.fields.integral
+
+        def load_of(residual: Reals) -> Reals:
+            loads = np.array(list(map(coulomb, residual)))
+            loads[1:] += self._MOMENT_STIFFNESS / len(self.model.charges) * np.outer(residual[1:] @ integral, integral)
+            return loads
+
+        return load_of
 
     def narrow_shells(self, form: Discretisation) -> list[Shell]:
         return form.narrow_shells() if self.model.charges.max() <= HEAVIEST else []

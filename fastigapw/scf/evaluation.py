@@ -1,11 +1,14 @@
 """States, density and potentials of a solution at any points."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
 from fastigapw.hybrid.space import Space
 from fastigapw.model.kpoints import KPointSettings
+from fastigapw.model.model import SPIN_SIGNS
 from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.loop import TIGHT_SLACK, solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Solution, Start
@@ -13,28 +16,32 @@ from fastigapw.settings import Job, SolverSettings
 from fastigapw.terms.term import Term
 
 
-def states_of(solution: Solution, kpoint: int) -> tuple[Space, Array]:
+def states_of(solution: Solution, kpoint: int, spin: int = 0) -> tuple[Space, Array]:
     """In the basis's own functions, with any guards last. States that were not kept are solved again."""
     solution.kpoints.check_number(kpoint)
-    if kpoint in solution.found:
-        return solution.found[kpoint].whole()
+    if (row := spin * len(solution.kpoints.weights) + kpoint) in solution.found:
+        return solution.found[row].whole()
     job = Job(solution.basis.model, KPointSettings(), solver=SolverSettings(states=solution.eigenvalues.shape[1]))
-    problem = Problem(job, solution.kpoints.sample(np.array([kpoint])), solution.discretisation.maker)
+    problem = Problem(
+        job, replace(solution.kpoints.sample(np.array([kpoint])), partners=None), solution.discretisation.maker
+    )
     again = solve_at_fixed_density(problem, solution.recipe, Start(solution.basis, solution.density, {}), TIGHT_SLACK)
     if again.failure:
         raise ArithmeticError(f"the states of k-point {kpoint} could not be found again: {again.failure}")
-    return again.found[0].whole()
+    return again.found[spin].whole()
 
 
-def states_at(solution: Solution, points: Reals, kpoint: int, axis: int | None = None) -> Array:
+def states_at(solution: Solution, points: Reals, kpoint: int, axis: int | None = None, spin: int = 0) -> Array:
     """Values, or derivatives along a Cartesian `axis`."""
-    space, states = states_of(solution, kpoint)
+    space, states = states_of(solution, kpoint, spin)
     return space.evaluate(np.ascontiguousarray(states[:, : solution.eigenvalues.shape[1]]), points, axis)
 
 
-def density_at(solution: Solution, points: Reals) -> Reals:
+def density_at(solution: Solution, points: Reals, spin: int | None = None) -> Reals:
+    """Of all electrons, or of one spin."""
     if solution.density is not None:
-        return solution.basis.fields.evaluate(solution.density, points)
+        field = solution.density[0] if spin is None else SPIN_SIGNS[spin] @ solution.density / 2
+        return solution.basis.fields.evaluate(field, points)
     density = np.zeros(len(points))
     for kpoint, weight in enumerate(solution.kpoints.weights):
         density += weight * np.abs(states_at(solution, points, kpoint)[:, 0]) ** 2
@@ -45,9 +52,21 @@ def potential_terms(solution: Solution) -> dict[str, Term]:
     return {name: term for name, term in energy_terms(solution.discretisation).items() if term.has_potential}
 
 
-def potential_at(solution: Solution, points: Reals, part: str) -> Reals:
+def potential_at(solution: Solution, points: Reals, part: str, spin: int | None = None) -> Reals:
+    """That of one spin, or the mean of the two."""
     terms = potential_terms(solution)
     if part not in ("total", *terms):
         raise InputError(f"part: {part!r} is not one of {', '.join(('total', *terms))}")
-    density = np.empty(0) if solution.density is None else solution.density  # the external term needs none
-    return np.sum([term.evaluate(density, points) for name, term in terms.items() if part in ("total", name)], axis=0)
+    density = np.empty((1, 0)) if solution.density is None else solution.density  # the external term needs none
+    rows = np.sum([term.evaluate(density, points) for name, term in terms.items() if part in ("total", name)], axis=0)
+    potential: Reals = rows[0] if spin is None else rows[0] + SPIN_SIGNS[spin, 1] * rows[1]
+    return potential
+
+
+def sphere_moments(solution: Solution) -> Reals | None:
+    """The moment in each atom's patch, if there is spin and each has one."""
+    basis, atoms = solution.basis, len(solution.basis.model.charges)
+    if solution.density is None or basis.model.spins == 1 or len(basis.widths) < atoms:
+        return None
+    parts = basis.fields.split(basis.fields.integral * solution.density[1])[1]
+    return np.array([part.sum() for part in parts[:atoms]])

@@ -9,8 +9,10 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.atoms.atom import HEAVIEST, solve_atom
+from fastigapw.atoms.shells import polarised_shares
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.modes import Modes
+from fastigapw.model.model import Model
 from fastigapw.model.nuclei import CorePhysics
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.scf.equations import equation_of
@@ -22,16 +24,23 @@ _overlapping: WeakKeyDictionary[Basis, Reals] = WeakKeyDictionary()  # each late
 
 @dataclass(frozen=True)
 class _SplitAtom:
-    """A free atom's density as a smooth part, which is a Gaussian within `radius`, and a core."""
+    """A free atom's charge, or its magnetisation for 1 μB.
+
+    It is a smooth part, which is a Gaussian within `radius`, and a core.
+    """
 
     charge: float
     xc: str
     physics: CorePhysics
     radius: float
+    is_magnetisation: bool
 
     def density(self, r: Reals) -> Reals:
         nearest = float(np.clip(self.charge, 1, HEAVIEST))
-        return solve_atom(nearest, self.xc, self.physics).density(r) * (self.charge / nearest)
+        atom = solve_atom(nearest, self.xc, self.physics)
+        if self.is_magnetisation:
+            return atom.density(r, polarised_shares(atom.levels))
+        return atom.density(r) * (self.charge / nearest)
 
     @cached_property
     def _gaussian(self) -> tuple[float, float]:
@@ -61,32 +70,44 @@ def particle_count(basis: Basis) -> float:
 
 def starting_density(basis: Basis) -> Reals:
     if basis not in _overlapping:
-        _overlapping[basis] = _overlapping_atoms(basis)
+        model = basis.model
+        if not model.has_electrons:
+            return basis.fields.one[None] / model.cell.volume
+        magnetisation = [] if model.moments is None else [_overlapping_atoms(basis, model.moments)]
+        _overlapping[basis] = _normalised(basis, np.array([_overlapping_atoms(basis, None), *magnetisation]))
     return _overlapping[basis]
 
 
-def _overlapping_atoms(basis: Basis) -> Reals:
+def _overlapping_atoms(basis: Basis, moments: Reals | None) -> Reals:
+    """Their charge, or their magnetisation with these moments."""
     model, fields = basis.model, basis.fields
-    if not model.has_electrons:
-        return fields.one / model.cell.volume
+    scales = np.ones(len(model.charges)) if moments is None else moments
     radii = np.full(len(model.charges), _SMOOTHING_RADIUS)
     if basis.widths:
         radii = np.array(basis.widths[: len(radii)]) - np.abs(basis.offsets).max(axis=1)
     xc = equation_of(model).atom_functional
     atoms = [
-        _SplitAtom(float(z), xc, model.physics, float(radius)) for z, radius in zip(model.charges, radii, strict=True)
+        _SplitAtom(float(z), xc, model.physics, float(radius), moments is not None)
+        for z, radius in zip(model.charges, radii, strict=True)
     ]
     modes = Modes(model.cell, min(_BAND / radii.min(), fields.modes.radius or np.inf))
     transforms = {atom: atom.transform(modes.lengths) / model.cell.volume for atom in set(atoms)}
     series = np.zeros(modes.size, complex)
-    for atom, position in zip(atoms, model.cell.wrap(model.positions), strict=True):
-        series += transforms[atom] * modes.phases(position)
+    for atom, position, scale in zip(atoms, model.cell.wrap(model.positions), scales, strict=True):
+        series += scale * transforms[atom] * modes.phases(position)
     parts = [patch.sampler(modes).field(series) for patch in basis.patches]
     if basis.patches:
         for number, (atom, offset) in enumerate(zip(atoms, basis.offsets, strict=True)):
             home = min(number, len(parts) - 1)  # a patch that fills the cell holds every nucleus
-            parts[home] += basis.patches[home].radial_field(atom.core, offset)
-    return _normalised(basis, fields.join(fields.modes.adopt(modes, series), parts))
+            parts[home] += scales[number] * basis.patches[home].radial_field(atom.core, offset)
+    return fields.join(fields.modes.adopt(modes, series), parts)
+
+
+def shared_rows(model: Model, old: Model) -> int:
+    """Of a density that can be carried over. A magnetisation can only if it grew from the same moments."""
+    if model.moments is None or old.moments is None:
+        return 1
+    return 1 + (np.array_equal(model.moments, old.moments) and model.fixed_moment == old.fixed_moment)
 
 
 def carried_density(basis: Basis, old: Basis, density: Reals) -> Reals:
@@ -97,22 +118,26 @@ def carried_density(basis: Basis, old: Basis, density: Reals) -> Reals:
         and np.array_equal(old.model.positions, basis.model.positions)
         and np.array_equal(old.model.cell.lattice, basis.model.cell.lattice)
     )
-    if same_layout:
-        return _normalised(basis, basis.fields.adopt(old.fields, density))
-    return _normalised(basis, starting_density(basis) + basis.fields.adopt(old.fields, density - starting_density(old)))
+    rows = shared_rows(basis.model, old.model)
+    carried = basis.fields.adopt(old.fields, density) if same_layout else blended_density(basis, [1], [(old, density)])
+    if rows < basis.model.spins:
+        carried = np.array([carried[0], starting_density(basis)[1]])
+    return _normalised(basis, carried[: basis.model.spins])
 
 
-def blended_density(weights: Sequence[float], runs: Sequence[tuple[Basis, Reals]]) -> Reals:
-    """On the first run's basis: free atoms, and this sum of what each run's density has beyond its own free atoms."""
-    fields = runs[0][0].fields
-    parts = [fields.adopt(basis.fields, density - starting_density(basis)) for basis, density in runs]
-    return starting_density(runs[0][0]) + np.dot(weights, parts)
+def blended_density(basis: Basis, weights: Sequence[float], runs: Sequence[tuple[Basis, Reals]]) -> Reals:
+    """Free atoms, and this sum of what each run's density has beyond its own free atoms."""
+    blend = starting_density(basis).copy()
+    for weight, (old, density) in zip(weights, runs, strict=True):
+        rows = shared_rows(basis.model, old.model)
+        blend[:rows] += weight * basis.fields.adopt(old.fields, (density - starting_density(old))[:rows])
+    return blend
 
 
 def _normalised(basis: Basis, density: Reals) -> Reals:
     """Missing charge is spread evenly, as scaling would change the cores."""
-    fields = basis.fields
-    missing = particle_count(basis) - fields.integral @ density
-    if missing < -1e-2 * particle_count(basis):
-        return density * (particle_count(basis) / (fields.integral @ density))
-    return density + missing / basis.model.cell.volume * fields.one
+    fields, count = basis.fields, particle_count(basis)
+    missing = count - fields.integral @ density[0]
+    if missing < -1e-2 * count:
+        return density * (count / (count - missing))
+    return np.vstack([density[0] + missing / basis.model.cell.volume * fields.one, density[1:]])

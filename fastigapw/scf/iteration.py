@@ -7,10 +7,13 @@ second order in the density's.
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.hybrid.form import Potential
 from fastigapw.model.kpoints import KPoints
+from fastigapw.model.model import SPIN_SIGNS
 from fastigapw.scf.density import density_of
 from fastigapw.scf.equations import energy_terms
 from fastigapw.scf.guess import carried_density, starting_density
@@ -31,50 +34,53 @@ class Iteration:
             self.density = carried_density(self.basis, start.basis, start.density)
         elif problem.equation.is_self_consistent:
             self.density = starting_density(self.basis)
-        self._potential: Potential | None = None
+        self._potentials: list[Potential] | None = None
         self._parts: dict[str, float] = {}
 
     def move_to(self, density: Reals) -> None:
-        self.density, self._potential = density, None
+        self.density, self._potentials = density, None
 
     def sample(self, kpoints: KPoints) -> None:
         """Go on with other k-points, in the same potential."""
         last = self.solution([], 0.0, None)
         self.problem, start = replace(self.problem, kpoints=kpoints), last.as_start(kpoints)
         last.release()
+        if self._potentials is not None and len(self._potentials) != self.problem.channels:
+            self._potentials = None
         wanted, self.spectrum = self.spectrum.wanted, Spectrum(self.problem, self.form, start)
         self.spectrum.wanted, self.spectrum.most_steps = wanted, last.eigensolver_steps
         self.spectrum.applications = last.applications
 
     def output_density(self, shells: NarrowShells) -> tuple[Reals, Reals]:
-        assert self._potential is not None
-        return density_of(self.basis, self.spectrum, self._potential, shells)
+        assert self._potentials is not None
+        return density_of(self.basis, self.spectrum, self._potentials, shells)
 
     def solve_states(self, goal: float, empty_goal: float) -> None:
         """To within `goal` in the eigenvalues, or `empty_goal` for empty states."""
         stopwatch = self.problem.stopwatch
-        if self._potential is None:
+        if self._potentials is None:
             with stopwatch.stage("setup" if self.density is None else "potential"):
-                self._potential = self._build_potential()
+                self._potentials = self._build_potentials()
         with stopwatch.stage("eigensolver"):
-            self.spectrum.solve(self._potential, goal, empty_goal)
+            self.spectrum.solve(self._potentials, goal, empty_goal)
 
-    def _build_potential(self) -> Potential:
+    def _build_potentials(self) -> list[Potential]:
         if self.density is None:
-            return self.form.external_potential
+            return [self.form.external_potential]
         team, density = self.problem.team, self.density
         energies, loads = zip(*team.map(lambda term: term(density), self._terms.values()), strict=True)
         load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
         self._parts = {
-            "kinetic": self.form.relativistic_tail - float(load @ density),
+            "kinetic": self.form.relativistic_tail - float(np.vdot(load, density)),
             **dict(zip(self._terms, energies, strict=True)),
         }
-        return self.form.solved_potential(load, team.map)
+        signs = SPIN_SIGNS[: self.problem.channels, : len(load)]
+        return [self.form.solved_potential(own, team.map) for own in signs @ load]
 
     def occupied_sum(self, values: Reals) -> float:
         """Σ weight · filling · value."""
-        return float(self.problem.kpoints.weights @ (self.spectrum.filling * values).sum(axis=1))
+        return float(self.problem.row_weights @ (self.spectrum.filling * values).sum(axis=1))
 
     @property
     def energy_parts(self) -> dict[str, float]:

@@ -9,18 +9,13 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
-from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.model.kpoints import KPoints
-from fastigapw.numerics.mixing import Mixer, Secant
 from fastigapw.runtime.progress import QUIET_SECONDS, duration
-from fastigapw.scf.density import Symmetriser
 from fastigapw.scf.guess import particle_count
 from fastigapw.scf.iteration import Iteration
-from fastigapw.scf.screening import Kerker
-from fastigapw.scf.shells import NarrowShells
+from fastigapw.scf.mixing import DensityMixer, Residual
 from fastigapw.scf.solution import Problem, Solution, Start
 from fastigapw.settings import ScfSettings
 
@@ -36,10 +31,6 @@ _DENSITY_SHARE = 0.04  # of the density's residual, that the states' own errors 
 _LEAST_EXCESS = 3.0  # that residual counts as at least so many times the one allowed
 _GOAL_SLACK, _MOST_RESOLVES = 30.0, 3  # states that miss their goal by more than this factor are solved again
 TIGHT_SLACK = 0.03  # on the precision, for levels and states that are asked for after a run
-# The mixer.
-_DEPTH, _KEPT_SECANTS, _LINEAR_DAMPING = 12, 8, 0.5
-_STIFF = 0.5  # a change of the residual by narrow shells is large from this share of it on
-_CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to rounding
 # Stopping. Residuals are relative to the density.
 _ROUNDING, _NOISE = 1e-11, 1e-7  # the least that is asked for, and the most that rounding may leave
 _STUCK_STEPS, _STUCK_GAIN = 3, 0.7  # so many steps that gain less than this show rounding
@@ -73,18 +64,6 @@ def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None
     return iteration.solution([], 0.0, None)
 
 
-class _Residual(NamedTuple):
-    """Output less input density: its norms in L² and in the equation's metric.
-
-    The mixer gets it with the narrow shells filled again, as a field and times that metric.
-    """
-
-    l2: float
-    change: float
-    field: Reals
-    weighted: Reals
-
-
 class Loop:
     """It can settle on a coarse k-grid first, and go on to denser ones with what its mixer has learnt."""
 
@@ -93,28 +72,15 @@ class Loop:
     ) -> None:
         with problem.stopwatch.stage("setup"):
             self.iteration = Iteration(problem, recipe, start)
-        self.equation, self.settings, self.fields = problem.equation, problem.job.scf, self.iteration.basis.fields
+        self.equation, self.settings = problem.equation, problem.job.scf
         self.observer, self.precision = observer, slack * recipe.precision
-        self.size = 0.0  # the density's norm
         self.history: list[dict[str, float]] = []
-        self._symmetriser: Symmetriser | None = None
-        self._kerker: Kerker | None = None
-        self._mixer, self._metric = self._new_mixer(), self.equation.metric(self.iteration.form)
-        narrow = self.equation.narrow_shells(self.iteration.form) if self.settings.mixing == "anderson" else []
-        self._shells = NarrowShells(self.fields, narrow, problem.kpoints.symmetry, self._metric)
-        self._is_stiff = False  # whether they have ever changed a residual much
-        self._is_from_atoms = start is None or start.density is None
-        self._secants, self._is_on_new_grid = self._carried_secants(start), False  # for the mixer's first step
+        self._mixer = DensityMixer(self.iteration, start)
         self._goal = self._last_goal = _COLD_GOAL
         if start is not None and start.is_close:
             self._goal = self.goal_for(_CLOSE_CHANGE * self.precision)
         elif start is not None and start.density is not None and start.filling is not None:
             self._goal = _WARM_SHARE * self.precision
-
-    def _carried_secants(self, start: Start | None) -> list[Secant]:
-        if start is None or start.is_close or not self._mixer.depth:
-            return []
-        return [Secant(*(self.fields.adopt(start.basis.fields, part) for part in own)) for own in start.secants]
 
     @property
     def problem(self) -> Problem:
@@ -124,58 +90,32 @@ class Loop:
         if kpoints is not self.problem.kpoints:
             with self.problem.stopwatch.stage("setup"):
                 self.iteration.sample(kpoints)
-            self._symmetriser, self._goal = None, max(self._goal, _NEW_GRID_SHARE * self.precision)
-            self._is_on_new_grid = True
+            self._goal = max(self._goal, _NEW_GRID_SHARE * self.precision)
+            self._mixer.change_grid()
 
-    def _symmetrised(self, density: Reals) -> Reals:
-        kpoints, occupations = self.problem.kpoints, self.iteration.spectrum.occupations
-        gap = (occupations and occupations.band_gap) or 0
-        if kpoints.symmetry is None or (
-            gap > _CLOSED_GAP * self.equation.model.smearing and not kpoints.cartesian.any()
-        ):
-            return density  # full shells at Γ are symmetric as they are
-        self._symmetriser = self._symmetriser or Symmetriser(self.iteration.form, kpoints.symmetry)
-        return self._symmetriser(density)
-
-    def _residual(self) -> _Residual:
-        problem = self.problem
-        with problem.stopwatch.stage("density"):
-            output, shares = self.iteration.output_density(self._shells)
-            self.size = self.size or problem.team.agree(self.equation.size_of(self.iteration.form, output))
-            assert self.iteration.density is not None
-            residual = self._symmetrised(output) - self.iteration.density
-            load = self.fields.load(residual)
-            weighted = load if self._metric == self.fields.load else self._metric(residual)
-            l2, change = problem.team.agree([math.sqrt(abs(residual @ own)) for own in (load, weighted)])
-            if len(self._shells):
-                moved = problem.team.agree(self._shells.transfers(self.iteration.spectrum, shares, residual))
-                move, pull = moved @ self._shells.moves, moved @ self._shells.loads
-                self._is_stiff = problem.team.agree(self._is_stiff or bool(move @ pull > (_STIFF * change) ** 2))
-                residual, weighted = residual + move, weighted + pull
-            return _Residual(l2, change, residual, weighted)
-
-    def _excess(self, residual: _Residual) -> float:
+    def _excess(self, residual: Residual) -> float:
         """The residual over what is allowed. A user's bound is on the L² norm."""
         if self.settings.tolerance is not None:
             return residual.l2 / self.settings.tolerance
-        allowed = self.equation.allowed_change(self.precision, self.size, self.problem.job.is_for_energy)
-        return residual.change / max(allowed, _ROUNDING * self.size)
+        allowed = self.equation.allowed_change(self.precision, self._mixer.size, self.problem.job.is_for_energy)
+        return residual.change / max(allowed, _ROUNDING * self._mixer.size)
 
     def _is_at_rounding(self, changes: list[float]) -> bool:
         """Our own tolerance gives way to noise, which the error estimate then counts. A user's does not."""
-        is_noise = changes[-1] < _NOISE * self.size and _has_stalled(changes, _STUCK_STEPS, _STUCK_GAIN)
+        is_noise = changes[-1] < _NOISE * self._mixer.size and _has_stalled(changes, _STUCK_STEPS, _STUCK_GAIN)
         return self.settings.tolerance is None and is_noise
 
     def goal_for(self, change: float) -> float:
         """An eigenvalue error that keeps the density's own error far below `change`."""
         return max((_DENSITY_SHARE * change) ** 2 / particle_count(self.iteration.basis), 1e-24)
 
-    def _step(self) -> _Residual:
+    def _step(self) -> Residual:
         """Loosely solved states can fake a small residual, which would mislead the mixer. They are solved again."""
         iteration, spectrum = self.iteration, self.iteration.spectrum
         for _ in range(_MOST_RESOLVES):
             iteration.solve_states(self._goal, max(self._goal, _LOOSE))
-            residual = self._residual()
+            with self.problem.stopwatch.stage("density"):
+                residual = self._mixer.residual()
             excess = max(self._excess(residual), 1e-30)
             needed = self.goal_for(min(residual.l2, residual.change) * max(1, _LEAST_EXCESS / excess))
             reached = iteration.occupied_sum(spectrum.filling * spectrum.errors) / particle_count(iteration.basis)
@@ -185,41 +125,17 @@ class Loop:
                 break
         return residual
 
-    def _new_mixer(self) -> Mixer:
-        if self.settings.mixing == "linear":
-            return Mixer(self.settings.damping or _LINEAR_DAMPING, 0)
-        return Mixer(self.settings.damping or self.equation.damping, _DEPTH)
-
-    def _preconditioned(self, residual: _Residual) -> Reals | None:
-        occupations = self.iteration.spectrum.occupations
-        if self.settings.mixing != "anderson" or not occupations or occupations.band_gap != 0:
-            return None
-        self._kerker = self._kerker or Kerker(self.fields)
-        return self._kerker(residual.field)
-
-    def _mix(self, residual: _Residual) -> None:
-        density, step = self.iteration.density, self._preconditioned(residual)
-        assert density is not None
-        if self.equation.needs_plain_step(residual.change, self.size):
-            self._mixer = self._new_mixer()
-        elif self._secants and not (self._is_on_new_grid and self._is_stiff):  # narrow shells then respond otherwise
-            self._mixer.know(self._secants, self._metric)
-        self._secants = []
-        mixed = self._mixer.next(density, residual.field, residual.weighted, step)
-        if self._is_from_atoms and len(self.history) == 1 and self.settings.damping is None and self._mixer.depth:
-            mixed = density + self.equation.first_step * (mixed - density)
-        self.iteration.move_to(mixed)
-
     def converge(self, is_final: bool = True) -> Solution:
         """Unless it `is_final`, only as far as helps on other k-points."""
         iteration, spectrum, changes, start = self.iteration, self.iteration.spectrum, [], time.perf_counter()
+        self._mixer.begin()
         while True:
             residual = self._step()
             changes.append(change := residual.change)
             excess = self._excess(residual) / (1 if is_final else _COARSE_SLACK)
             self.history.append({"energy": math.fsum(iteration.energy_parts.values()), "residual": residual.l2})
             self._report(changes, excess, time.perf_counter() - start)
-            error = self.equation.error_of(change, self.size)
+            error = self.equation.error_of(change, self._mixer.size)
             is_settled = excess <= 1 or self._is_at_rounding(changes)
             is_settled = is_settled or (not is_final and len(changes) >= _MOST_COARSE_STEPS)
             failure = None if is_settled and is_final else _why_stop(changes, self.history, self.settings)
@@ -227,20 +143,13 @@ class Loop:
                 break
             self._observe(error, f"the SCF loop had reached a density residual of {residual.l2:.1e}")
             with self.problem.stopwatch.stage("density"):
-                self._mix(residual)
+                iteration.move_to(self._mixer.next_density(residual))
         reports_levels = is_final and is_settled and not self.problem.job.is_for_energy
         if reports_levels and not spectrum.failure and spectrum.is_looser_than(self.precision):
             iteration.solve_states(min(self._last_goal, self.precision), self.precision)
         self._observe(error, failure)
-        self._keep_secants(residual)
-        return replace(iteration.solution(self.history, error, failure), secants=tuple(self._secants))
-
-    def _keep_secants(self, last: _Residual) -> None:
-        """Whatever goes on from here has a map of its own: other k-points, another basis or another crystal."""
-        if not self._secants and self.equation.is_stationary and self.iteration.density is not None:
-            self._mixer.next(self.iteration.density, last.field, last.weighted, self._preconditioned(last))
-            self._secants = self._mixer.secants()[-_KEPT_SECANTS:]
-        self._mixer = self._new_mixer()
+        self._mixer.finish(residual)
+        return replace(iteration.solution(self.history, error, failure), secants=tuple(self._mixer.secants))
 
     def at_fixed_density(self) -> Solution:
         self.iteration.solve_states(min(self._goal, self.precision), _LOOSE)

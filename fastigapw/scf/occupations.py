@@ -2,14 +2,19 @@
 
 In a gap the count hardly depends on μ. So the levels are split where they would be filled at T = 0, and μ
 balances the logarithms of the electrons above the split and the holes below it, which stay well conditioned.
+
+With spin there is a row of levels for each k-point of spin up, then for each of spin down. Each row has half the
+k-point's weight, so a full state still has the filling 2.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastigapw.arrays import Reals
+from fastigapw.model.model import Model
 
 DEGENERACY = 1e-8
 """Levels closer than this, in hartree, have no gap between them and share electrons when there is no smearing."""
@@ -20,22 +25,44 @@ class Occupations:
     """`filling` lies between 0 and 2 and has no k weight. `entropy_term` is -TS.
 
     `band_gap` is 0 for a metal and None if every state is full; the Fermi level is then the highest level.
+    A fixed moment has one of the `fermi_levels` for each spin.
     """
 
     filling: Reals
-    fermi_level: float
+    fermi_levels: tuple[float, ...]
     entropy_term: float
     band_gap: float | None
 
+    @property
+    def fermi_level(self) -> float:
+        return sum(self.fermi_levels) / len(self.fermi_levels)
 
-def occupy(eigenvalues: Reals, weights: Reals, electrons: float, smearing: float) -> Occupations:
+
+def fill_states(model: Model, eigenvalues: Reals, weights: Reals) -> Occupations:
+    """`weights` are the k-points' own. One channel of rows may stand for both spins."""
+    channels = len(eigenvalues) // len(weights)
+    if channels == 1 or model.fixed_moment is None:
+        return occupy(eigenvalues, np.tile(weights, channels) / channels, model.electrons, model.smearing, channels)
+    levels, counts = np.split(eigenvalues, 2), model.electrons + np.array([1, -1]) * model.fixed_moment
+    up, down = (occupy(own, weights, count, model.smearing) for own, count in zip(levels, counts, strict=True))
+    return Occupations(
+        np.vstack([up.filling, down.filling]),
+        up.fermi_levels + down.fermi_levels,
+        (up.entropy_term + down.entropy_term) / 2,
+        _gap_above(levels, counts / 2),
+    )
+
+
+def occupy(eigenvalues: Reals, weights: Reals, electrons: float, smearing: float, channels: int = 1) -> Occupations:
     """`eigenvalues` has shape (k-points, states); only the gap needs them to ascend. The weights are positive."""
     states = eigenvalues.shape[1]
     rounding = 1e-14 * electrons
-    if not 0 < electrons <= 2 * states + rounding:
+    if not 0 <= electrons <= 2 * states + rounding:
         raise ValueError(f"{states} states cannot hold {electrons} electrons")
+    if electrons == 0:
+        return Occupations(np.zeros(eigenvalues.shape), (float(eigenvalues.min()),), 0.0, 0.0)
     if electrons >= 2 * states - rounding:
-        return Occupations(np.full(eigenvalues.shape, 2.0), float(eigenvalues.max()), 0.0, None)
+        return Occupations(np.full(eigenvalues.shape, 2.0), (float(eigenvalues.max()),), 0.0, None)
 
     order = np.argsort(eigenvalues, axis=None)
     levels, room = eigenvalues.ravel()[order], 2 * np.asarray(weights, float)[order // states]
@@ -44,14 +71,14 @@ def occupy(eigenvalues: Reals, weights: Reals, electrons: float, smearing: float
     if abs(excess) <= rounding and split < len(levels):
         excess = 0.0
     last = float(levels[min(split, len(levels) - 1) if excess > 0 else split - 1])
-    gap = _band_gap(eigenvalues, electrons)
+    gap = _band_gap(np.split(eigenvalues, channels), electrons)
 
     if smearing == 0:
         full, shared = levels < last - DEGENERACY, np.abs(levels - last) <= DEGENERACY
         share = min((electrons - math.fsum(room[full].tolist())) / room[shared].sum(), 1.0)
         filling = np.empty(len(levels))
         filling[order] = 2 * (full + share * shared)
-        return Occupations(filling.reshape(eigenvalues.shape), last + gap / 2, 0.0, gap)
+        return Occupations(filling.reshape(eigenvalues.shape), (last + gap / 2,), 0.0, gap)
 
     # Measuring from the last filled level keeps the count exact however small the smearing is.
     offset = _balance((levels - last) / smearing, room, split, excess)
@@ -60,15 +87,24 @@ def occupy(eigenvalues: Reals, weights: Reals, electrons: float, smearing: float
     tail = np.exp(-distance)
     minority = tail / (1 + tail)
     entropy = 2 * float(weights @ (np.log1p(tail) + distance * minority).sum(axis=1))
-    return Occupations(2 * np.where(x > 0, minority, 1 - minority), last + smearing * offset, -smearing * entropy, gap)
+    filling = 2 * np.where(x > 0, minority, 1 - minority)
+    return Occupations(filling, (last + smearing * offset,), -smearing * entropy, gap)
 
 
-def _band_gap(eigenvalues: Reals, electrons: float) -> float:
-    bands = round(electrons / 2)
-    if abs(electrons - 2 * bands) > 1e-14 * electrons:
-        return 0.0
-    gap = float(eigenvalues[:, bands].min() - eigenvalues[:, bands - 1].max())
-    return gap if gap > DEGENERACY else 0.0
+def _band_gap(channels: list[Reals], electrons: float) -> float:
+    """The bands of all channels are filled in the order of their tops."""
+    bands = np.hstack(channels)
+    return _gap_above([bands[:, np.argsort(bands.max(axis=0), kind="stable")]], [electrons * len(channels) / 2])
+
+
+def _gap_above(channels: list[Reals], filled: Iterable[float]) -> float:
+    """With so many of each channel's bands filled."""
+    top, bottom = -math.inf, math.inf
+    for bands, count in zip(channels, filled, strict=True):
+        if abs(count - round(count)) > 1e-14 * max(count, 1):
+            return 0.0
+        top, bottom = bands[:, : round(count)].max(initial=top), bands[:, round(count) :].min(initial=bottom)
+    return float(bottom - top) if DEGENERACY < bottom - top < math.inf else 0.0
 
 
 def _balance(levels: Reals, room: Reals, split: int, excess: float) -> float:

@@ -12,70 +12,93 @@ import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.bases.kind import Shell
+from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.condensed import CondensedPotential
-from fastigapw.hybrid.fields import FieldSpace
 from fastigapw.hybrid.form import Potential
+from fastigapw.model.model import SPIN_SIGNS
 from fastigapw.model.symmetry import Symmetry
-from fastigapw.scf.occupations import occupy
+from fastigapw.scf.occupations import fill_states
 from fastigapw.scf.spectrum import Spectrum
+
+Measure = Callable[[Sequence[Array]], Reals]
+"""From the parts of some states in each patch, to each state's share in each shell."""
 
 _MOST_STEPS, _LEAST_STEP = 50, 1e-6  # of Newton's method, and the share of one that is still tried
 _PRECISION = 1e-4  # of the shift that the residual alone would make
 
 
 class NarrowShells:
-    """Those that symmetry makes equal count as one. `coulomb` takes a density to the load of its potential."""
+    """Those that symmetry makes equal are a group, with one shift. Its electrons' spins give the magnetisation.
+
+    `metric` takes a density to a load, which for the charge is that of its potential.
+    """
 
     def __init__(
-        self, fields: FieldSpace, shells: Sequence[Shell], symmetry: Symmetry | None, coulomb: Callable[[Reals], Reals]
+        self, basis: Basis, shells: Sequence[Shell], symmetry: Symmetry | None, metric: Callable[[Reals], Reals]
     ) -> None:
-        groups: dict[tuple[int, int], list[Shell]] = {}
-        for shell in shells:
-            first = shell.patch if symmetry is None else int(symmetry.images[:, shell.patch].min())
-            groups.setdefault((first, shell.number), []).append(shell)
-        self._groups = list(groups.values())
-        # The density that one electron makes when it goes from the whole cell into a group.
-        self.moves = np.tile(-fields.one / fields.modes.cell.volume, (len(groups), 1))
-        for move, group in zip(self.moves, self._groups, strict=True):
-            for shell in group:
-                fields.split(move)[1][shell.patch] += shell.density / len(group)
-        self.loads = np.array([coulomb(move) for move in self.moves]).reshape(self.moves.shape)
-        self._softness = np.linalg.inv(self.loads @ self.moves.T)
+        fields, self._shells, spins = basis.fields, shells, basis.model.spins
+        images = np.arange(len(basis.patches))[None] if symmetry is None else symmetry.images
+        signs = np.ones(1) if symmetry is None else symmetry.signs
+        groups = sorted({(int(images[:, own.patch].min()), own.number) for own in shells})
+        # For each row of the density, how each shell counts in each group.
+        self._members = np.zeros((spins, len(shells), len(groups)))
+        for number, shell in enumerate(shells):
+            first = int(images[:, shell.patch].min())
+            sign = signs[images[:, shell.patch] == first].mean()
+            self._members[:, number, groups.index((first, shell.number))] = [1, sign][:spins]
+        # The density that one electron makes when it goes into a group. Its charge comes from the whole cell.
+        self._moves = np.zeros((spins, len(groups), fields.size))
+        self._moves[0] -= fields.one / fields.modes.cell.volume
+        for number, group in zip(*np.nonzero(self._members[0]), strict=True):
+            shares, shell = self._members[:, number, group] / self._members[0, :, group].sum(), shells[number]
+            fields.split(self._moves[:, group])[1][shell.patch] += np.multiply.outer(shares, shell.density)
+        self._loads = np.zeros_like(self._moves)
+        for group in range(len(groups)):
+            self._loads[:, group] = metric(self._moves[:, group])
+        self._softness = np.linalg.inv(self._loads[0] @ self._moves[0].T)
 
     def __len__(self) -> int:
-        return len(self._groups)
+        return len(self._shells)
 
-    def measure(self, potential: Potential) -> Callable[[Sequence[Array]], Reals]:
-        """From the parts of some states in each patch, to each state's share in each group."""
-
+    def measure(self, potential: Potential) -> Measure:
         def orbitals(shell: Shell) -> Reals:
             if isinstance(potential, CondensedPotential):
                 return potential.blocks[shell.patch].overlaps(shell.orbitals)
             return shell.orbitals
 
-        probes = [[(shell.patch, orbitals(shell).T) for shell in group] for group in self._groups]
-        return lambda parts: np.transpose(
-            [sum((np.abs(probe @ parts[patch]) ** 2).sum(axis=0) for patch, probe in group) for group in probes]
-        )
+        probes = [(shell.patch, orbitals(shell).T) for shell in self._shells]
+        return lambda parts: np.transpose([(np.abs(probe @ parts[patch]) ** 2).sum(axis=0) for patch, probe in probes])
 
-    def transfers(self, spectrum: Spectrum, shares: Reals, residual: Reals) -> Reals:
-        """The electrons that go into each group. The shifts make a concave free energy greatest."""
-        model, weights, bare = spectrum.problem.job.model, spectrum.problem.kpoints.weights, self.loads @ residual
+    def response(self, spectrum: Spectrum, shares: Reals, residual: Reals) -> tuple[Reals, Reals]:
+        """By how much the new filling changes the density, and that times the metric."""
+        problem = spectrum.problem
+        gains = problem.row_weights[:, None] * self._refilling(spectrum, shares @ self._members[0], residual[0])
+        by_channel = np.einsum("kn,kns->ks", gains, shares).reshape(problem.channels, -1, len(self)).sum(axis=1)
+        by_row = SPIN_SIGNS[: problem.channels, : len(residual)].T @ by_channel
+        moved = problem.team.agree(np.einsum("rs,rsg->rg", by_row, self._members))
+        return (moved[:, None] @ self._moves)[:, 0], (moved[:, None] @ self._loads)[:, 0]
+
+    def _refilling(self, spectrum: Spectrum, shares: Reals, charge: Reals) -> Reals:
+        """The change of each state's filling. The shifts make a concave free energy greatest."""
+        problem, bare = spectrum.problem, self._loads[0] @ charge
+        model, weights = problem.job.model, problem.row_weights
+        assert spectrum.occupations is not None
+        reservoirs = len(spectrum.occupations.fermi_levels)
 
         def state(shifts: Reals) -> tuple[Reals, Reals]:
             """The electrons that have moved, and the filling."""
-            filling = occupy(spectrum.values + shares @ shifts, weights, model.electrons, model.smearing).filling
+            filling = fill_states(model, spectrum.values + shares @ shifts, problem.kpoints.weights).filling
             return np.einsum("k,kn,kng->g", weights, filling - spectrum.filling, shares), filling
 
-        shifts, moved, filling = np.zeros(len(self)), np.zeros(len(self)), spectrum.filling
-        gradient = self._softness @ bare
-        goal = _PRECISION * np.linalg.norm(gradient)
+        shifts, filling, gradient = np.zeros(len(bare)), spectrum.filling, self._softness @ bare
+        goal, grouped = _PRECISION * np.linalg.norm(gradient), shares.reshape(reservoirs, -1, len(bare))
         for _ in range(_MOST_STEPS):
             if np.linalg.norm(gradient) <= goal:
                 break
-            slopes = weights[:, None] * filling * (1 - filling / 2) / model.smearing
-            centred = shares - np.einsum("kn,kng->g", slopes, shares) / max(slopes.sum(), 1e-300)
-            step = np.linalg.solve(self._softness + np.einsum("kn,kng,knh->gh", slopes, centred, centred), gradient)
+            slopes = (weights[:, None] * filling * (1 - filling / 2) / model.smearing).reshape(reservoirs, -1, 1)
+            means = (slopes * grouped).sum(axis=1) / np.maximum(slopes.sum(axis=1), 1e-300)
+            centred = grouped - means[:, None]
+            step = np.linalg.solve(self._softness + np.tensordot(slopes * centred, centred, ((0, 1), (0, 1))), gradient)
             length, rise = 1.0, gradient @ step
             while True:
                 moved, filling = state(shifts + length * step)
@@ -84,4 +107,4 @@ class NarrowShells:
                     break
                 length /= 2
             shifts += length * step
-        return moved
+        return filling - spectrum.filling

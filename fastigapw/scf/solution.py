@@ -33,12 +33,22 @@ class Problem:
     def equation(self) -> Equation:
         return equation_of(self.job.model)
 
+    @property
+    def channels(self) -> int:
+        """The spins that are solved. In an antiferromagnet the first is enough."""
+        return self.job.model.spins if self.kpoints.partners is None else 1
+
+    @property
+    def row_weights(self) -> Reals:
+        """A *row* is one k-point of one channel. All the k-points of spin up come first."""
+        return np.tile(self.kpoints.weights, self.channels) / self.channels
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
     """An earlier density and states, on a basis of the same kind.
 
-    `found` maps the number of one of the new problem's k-points to states at that point; any may be missing.
+    `found` maps the number of one of the new problem's rows to states at that k-point; any may be missing.
     `filling` is the particles in each state, if all the k-points were solved. `is_close` promises that the states are
     the right ones already, so that they need no guards.
     """
@@ -55,7 +65,7 @@ class Start:
 class Solution:
     """The states of the potential of `density`, which is None for a linear model.
 
-    `found` holds those of this process's k-points whose states were kept.
+    Levels have a row for each k-point of each channel. `found` holds this process's rows whose states were kept.
     `unknowns` counts the waves and all functions at the first k-point.
     `failure` says why the solution is not converged, or is None. The eigensolver and the lift η leave about
     `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
@@ -88,12 +98,19 @@ class Solution:
     def recipe(self) -> Recipe:
         return self.discretisation.recipe
 
+    def by_spin(self, rows: Reals) -> Reals:
+        """As [spin, k-point, ...]."""
+        if self.kpoints.partners is not None:
+            return np.array([rows, rows[self.kpoints.partners]])
+        return rows.reshape(-1, len(self.kpoints.weights), *rows.shape[1:]).copy()
+
     def as_start(self, kpoints: KPoints | None = None) -> Start:
         """For these k-points, or else the same ones."""
         filling = filling_of(self.occupations, self.eigenvalues)
         if kpoints is None:
             return Start(self.basis, self.density, self.found, filling, secants=self.secants)
-        numbers = kpoints.numbers_in(self.kpoints)
+        count, numbers = len(self.kpoints.weights), kpoints.numbers_in(self.kpoints)
+        numbers = [None if own is None else first + own for first in range(0, len(filling), count) for own in numbers]
         found = {new: self.found[old] for new, old in enumerate(numbers) if old is not None and old in self.found}
         known = None if None in numbers else filling[np.array(numbers)]
         return Start(self.basis, self.density, found, known, secants=self.secants)

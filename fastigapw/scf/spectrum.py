@@ -1,4 +1,4 @@
-"""The states of one potential at every k-point.
+"""The states of each spin's potential at every k-point.
 
 Memory does not grow with the k-points. Only the first ones keep their matrices from one potential to the next, and
 only so many keep their states; the others are solved again when their density is needed.
@@ -6,7 +6,7 @@ only so many keep their states; the others are solved again when their density i
 
 import math
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -17,7 +17,7 @@ from fastigapw.bases.kind import Discretisation
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.waves import bloch_offset
 from fastigapw.runtime.progress import Progress
-from fastigapw.scf.occupations import Occupations, occupy
+from fastigapw.scf.occupations import Occupations, fill_states
 from fastigapw.scf.solution import Problem, Start, filling_of
 from fastigapw.settings import Job
 from fastigapw.solvers.kpoint import Found, KPointSolver
@@ -36,7 +36,9 @@ KEPT_STATE_BYTES = 5e8
 def first_state_count(job: Job) -> int:
     if job.solver.states is not None:
         return job.solver.states
-    return math.ceil(job.model.electrons / 2) + _EMPTY_STATES if job.model.has_electrons else 1
+    model = job.model
+    moment = 0.0 if model.moments is None else float(model.fixed_moment or model.moments.sum())
+    return math.ceil((model.electrons + abs(moment)) / 2) + _EMPTY_STATES if model.has_electrons else 1
 
 
 class _Report(NamedTuple):
@@ -61,9 +63,9 @@ class Spectrum:
         model, symmetry = problem.job.model, problem.kpoints.symmetry
         self._inversion = symmetry.exact_inversion(model) if symmetry else None
         costs = [_REAL_COST if bloch_offset(model.cell, kpoint)[1] else 1.0 for kpoint in problem.kpoints.cartesian]
-        mine = problem.team.share(costs)
+        mine = problem.team.share(costs * problem.channels)
         self.solvers = dict(zip(mine, problem.team.map(partial(self._solver, start), mine), strict=True))
-        self.values = self.errors = self.lifts = np.zeros((len(problem.kpoints.weights), 0))
+        self.values = self.errors = self.lifts = np.zeros((len(problem.row_weights), 0))
         self.occupations: Occupations | None = None
         first = form.space_at(problem.kpoints.cartesian[0])
         self.unknowns = first.wave_count, first.size
@@ -73,15 +75,19 @@ class Spectrum:
         self.failure: str | None = None
 
     def _solver(self, start: Start | None, number: int) -> KPointSolver:
-        space = self._form.space_at(self.problem.kpoints.cartesian[number])
+        kpoint = number % len(self.problem.kpoints.weights)
+        space = self._form.space_at(self.problem.kpoints.cartesian[kpoint])
         self._form.check(space)
-        found, is_close = start.found.get(number) if start else None, bool(start and start.is_close)
+        found, is_close = (
+            start.found.get(number, start.found.get(kpoint)) if start else None,
+            bool(start and start.is_close),
+        )
         if found is not None:
             earlier = found.space.whole
             if is_close and earlier.wave_count == space.wave_count:
                 space.factor = earlier.factor
             found.space.release()
-        return KPointSolver(space, self.problem.job.solver, number, found, not is_close, self._inversion)
+        return KPointSolver(space, self.problem.job.solver, kpoint, found, not is_close, self._inversion)
 
     @property
     def found(self) -> dict[int, Found]:
@@ -101,20 +107,19 @@ class Spectrum:
         is_known = settings.preconditioner == "schur" and settings.tolerance is None
         return bool(((self.filling < 1) & ((self.errors > goal) | (not is_known))).any())
 
-    def solve(self, potential: Potential, goal: float, empty_goal: float) -> None:
+    def solve(self, potentials: Sequence[Potential], goal: float, empty_goal: float) -> None:
         """Eigenvalues to within `goal`, or `empty_goal` for states that were empty. States are added as needed."""
         job = self.problem.job
         while True:
             goals = np.full((len(self.values), self.wanted), goal)
             if self._last_filling is not None and self._last_filling.shape == goals.shape:
                 goals = np.minimum(goal / np.clip(self._last_filling, 1e-30, 1) ** 2, max(goal, empty_goal))
-            self._request = potential, goals, max(goal, self._form.basis.precision)
+            self._request = potentials, goals, max(goal, self._form.basis.precision)
             self._solve()
             if not job.model.has_electrons:
                 self._last_filling = self.filling
                 return
-            weights = self.problem.kpoints.weights
-            self.occupations = occupy(self.values, weights, job.model.electrons, job.model.smearing)
+            self.occupations = fill_states(job.model, self.values, self.problem.kpoints.weights)
             self._last_filling = self.filling
             is_filled = self.occupations.filling[:, -_EMPTY_STATES:].max(axis=0) > _EMPTY
             if job.solver.states is not None or self.failure or not is_filled.any():
@@ -122,7 +127,8 @@ class Spectrum:
             self.wanted += 1 + int(_MORE_STATES * self.wanted * is_filled.all())
 
     def _solve_one(self, number: int) -> tuple[_Report, Found]:
-        solver, (potential, goals, enough) = self.solvers[number], self._request
+        solver, (potentials, goals, enough) = self.solvers[number], self._request
+        potential = potentials[number // len(self.problem.kpoints.weights)]
         pairs = solver.solve(potential, goals[number], enough, not self.problem.equation.is_self_consistent)
         found = solver.found
         assert found is not None
@@ -135,7 +141,7 @@ class Spectrum:
         ), found
 
     def with_states(self, number: int, use: Callable[[Found], Value]) -> Value:
-        """Use the last solve's states of one of this process's k-points, found again if they were not kept."""
+        """Use the last solve's states of one of this process's rows, found again if they were not kept."""
         found = self.solvers[number].found or self._solve_one(number)[1]
         value = use(found)
         if number not in self._keep_matrices:
@@ -164,6 +170,7 @@ class Spectrum:
             worst = max(sorted(failed), key=lambda number: every[number].residual)
             self.failure = (
                 f"the eigensolver stopped after {every[worst].steps} steps with a residual of "
-                f"{every[worst].residual:.1e} at k-point {worst}; raise solver.max_iterations or solver.tolerance"
+                f"{every[worst].residual:.1e} at k-point {worst % len(self.problem.kpoints.weights)}; "
+                "raise solver.max_iterations or solver.tolerance"
                 + ("" if self.problem.job.solver.preconditioner == "schur" else ", or use the schur preconditioner")
             )

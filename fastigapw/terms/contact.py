@@ -1,15 +1,15 @@
 """Gross and Pitaevskii's (g/2) ∫ρ²."""
 
 from fastigapw.arrays import Reals
-from fastigapw.terms.term import Term
+from fastigapw.terms.term import ChargeTerm
 
 
-class Contact(Term):
+class Contact(ChargeTerm):
     name = "interaction"
 
-    def __call__(self, density: Reals) -> tuple[float, Reals]:
-        load = self.form.basis.model.coupling * self.fields.load(density)
-        return 0.5 * float(load @ density), load
+    def of_charge(self, charge: Reals) -> tuple[float, Reals]:
+        load = self.form.basis.model.coupling * self.fields.load(charge)
+        return 0.5 * float(load @ charge), load
 
-    def evaluate(self, density: Reals, points: Reals) -> Reals:
-        return self.form.basis.model.coupling * self.fields.evaluate(density, points)
+    def potential_at(self, charge: Reals, points: Reals) -> Reals:
+        return self.form.basis.model.coupling * self.fields.evaluate(charge, points)

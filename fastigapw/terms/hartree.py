@@ -4,22 +4,22 @@ from functools import cached_property
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.kind import PoissonSolver
-from fastigapw.terms.term import Term
+from fastigapw.terms.term import ChargeTerm
 
 
-class Hartree(Term):
+class Hartree(ChargeTerm):
     name = "hartree"
 
     @cached_property
     def _poisson(self) -> PoissonSolver:
         return self.form.poisson(self.at_gamma)
 
-    def load_of(self, density: Reals) -> Reals:
-        return self.fields.load(self._poisson.potential(density))
+    def load_of(self, charge: Reals) -> Reals:
+        return self.fields.load(self._poisson.potential(charge))
 
-    def __call__(self, density: Reals) -> tuple[float, Reals]:
-        load = self.load_of(density)
-        return 0.5 * float(load @ density), load
+    def of_charge(self, charge: Reals) -> tuple[float, Reals]:
+        load = self.load_of(charge)
+        return 0.5 * float(load @ charge), load
 
-    def evaluate(self, density: Reals, points: Reals) -> Reals:
-        return self.fields.evaluate(self._poisson.potential(density), points)
+    def potential_at(self, charge: Reals, points: Reals) -> Reals:
+        return self.fields.evaluate(self._poisson.potential(charge), points)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.terms.term import Term
+from fastigapw.terms.term import ChargeTerm
 
 
-class IonIon(Term):
+class IonIon(ChargeTerm):
     name = "ion_ion"
     has_potential = False
 
-    def __call__(self, density: Reals) -> tuple[float, Reals]:
-        return self.form.ion_energy, np.zeros_like(density)
+    def of_charge(self, charge: Reals) -> tuple[float, Reals]:
+        return self.form.ion_energy, np.zeros_like(charge)

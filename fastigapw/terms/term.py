@@ -30,8 +30,26 @@ class Term(ABC):
 
     @abstractmethod
     def __call__(self, density: Reals) -> tuple[float, Reals]:
-        """The energy, and its derivative by the density: the potential, as a load."""
+        """The energy, and its derivative by each row of the density: the potential, as a load."""
+
+    @abstractmethod
+    def evaluate(self, density: Reals, points: Reals) -> Reals:
+        """The potential of each row at any points."""
+
+
+class ChargeTerm(Term):
+    """One that does not feel the magnetisation."""
+
+    @abstractmethod
+    def of_charge(self, charge: Reals) -> tuple[float, Reals]: ...
+
+    def potential_at(self, charge: Reals, points: Reals) -> Reals:
+        return np.zeros(len(points))
+
+    def __call__(self, density: Reals) -> tuple[float, Reals]:
+        loads = np.zeros_like(density)
+        energy, loads[0] = self.of_charge(density[0])
+        return energy, loads
 
     def evaluate(self, density: Reals, points: Reals) -> Reals:
-        """The potential at any points."""
-        return np.zeros(len(points))
+        return np.pad(self.potential_at(density[0], points)[None], ((0, len(density) - 1), (0, 0)))

@@ -42,6 +42,7 @@ TUNED = {"rgkmax": 9, "gmaxvr": 16, "lmaxo": 7, "nrmtscf": 2, "lradstp": 1, "nxl
 FINE = {"rgkmax": 8.5, "gmaxvr": 16, "lmaxapw": 10, "lmaxo": 7, "nrmtscf": 2, "nxlo": 2}
 SETTINGS = {"default": {}, "fine": FINE, "tuned": TUNED, "converged": CONVERGED}
 GRADIENT_SAFE = {"lmaxi": 2, "fracinr": 0.01, "maxscl": 22}
+SPIN = {"spinpol": ".true.", "bfieldc": "0 0 2.0", "reducebf": 0.5}  # a field that starts the moment and then fades
 ON_ENERGY_ALONE = {"epspot": 1.0, "epsengy": 1e-6}
 
 
@@ -116,6 +117,8 @@ def _run_in(folder, case, setting, radius, changes):
         | SETTINGS[setting]
         | changes
     )
+    if case["model"].get("spin"):
+        blocks |= SPIN
     if case["model"]["xc"] == "pbe":
         blocks |= GRADIENT_SAFE if setting == "converged" else ON_ENERGY_ALONE
     (folder / "elk.in").write_text("".join(f"{key}\n{value}\n\n" for key, value in blocks.items()))

@@ -8,7 +8,7 @@ from reference_cases import case, supercell
 
 from fastigapw import ConvergenceError
 from fastigapw.bases.recipe import Aim
-from fastigapw.scf import equations, loop, screening
+from fastigapw.scf import equations, loop, mixing, screening
 from fastigapw.solvers import lobpcg
 from perf.refit.fitting import changed, row, short, value_of
 from perf.refit.measuring import element, solve, sphere_basis
@@ -17,7 +17,7 @@ PRECISION = Aim.at(1e-4, 3).precision  # that of the default tolerance
 # Each setting with the factors on it that are tried.
 SCANS = [
     (equations, "_DAMPING", (0.625, 1.25)),
-    (loop, "_DEPTH", (0.25, 0.5, 2)),
+    (mixing, "_DEPTH", (0.25, 0.5, 2)),
     (loop, "_DENSITY_SHARE", (0.1, 10)),
     (loop, "_COLD_GOAL", (0.01, 100)),
     (loop, "_GOAL_SLACK", (0.01, 100)),

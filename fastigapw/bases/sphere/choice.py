@@ -27,6 +27,7 @@ from fastigapw.bases.recipe import Demand
 from fastigapw.bases.sphere.on_atom import RadialMesh, needed_wave_number, radial_mesh
 from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
 from fastigapw.errors import InputError
+from fastigapw.model.elements import outer_electrons
 from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
 
@@ -113,7 +114,8 @@ def _has_neutral_atoms(model: Model) -> bool:
     """Whether free atoms show which shells are full, and how they look."""
     is_neutral = abs(model.electrons - model.charges.sum()) <= _MOST_IONISATION * len(model.charges)
     is_known = model.charges.min() >= 1 and model.charges.max() <= HEAVIEST
-    return bool(is_neutral and is_known and model.smearing <= _HOTTEST)
+    keeps_cores = abs(model.fixed_moment or 0) <= sum(map(outer_electrons, model.charges))
+    return bool(is_neutral and is_known and keeps_cores and model.smearing <= _HOTTEST)
 
 
 def _has_d_shell(model: Model) -> bool:

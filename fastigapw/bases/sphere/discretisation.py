@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Array, Reals
 from fastigapw.atoms.atom import Atom, atoms_of
 from fastigapw.bases.kind import Discretisation, Discretiser, Shell
 from fastigapw.bases.regions import SIDE, PointRegion, Region, common_rule
@@ -30,12 +30,12 @@ from fastigapw.numerics.harmonics import angular_rule, harmonic_rotation
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.solvers.preconditioners import KineticInverse
 
-_NARROW_L, _NARROW_DEPTH = 2, 0.35  # a shell's least l, and in hartree the lowest level at which it may be open
 _EXTRA_HARMONICS = 8  # beyond l = k·R, a wave's harmonics fall to rounding within so many
 
 
 class SphereDiscretisation(Discretisation):
     recipe: SphereRecipe
+    has_harmonics = True
 
     def __init__(self, recipe: SphereRecipe, maker: Discretiser) -> None:
         model = maker.model
@@ -115,9 +115,15 @@ class SphereDiscretisation(Discretisation):
         for patch, (sphere, atom) in enumerate(zip(self.spheres, atoms_of(self.basis.model), strict=True)):
             functions = atom.radial_functions(sphere.radial.radii)[0]
             for number, level in enumerate(atom.levels):
-                if _NARROW_L <= level.l <= sphere.angular.lmax and level.eigenvalue > -_NARROW_DEPTH:
+                if level.is_narrow and level.l <= sphere.angular.lmax:
                     shells.append(Shell(patch, number, *sphere.shell(level.l, functions[:, number])))
         return shells
+
+    def weights_by_l(self, patch_states: Sequence[Array], count: int) -> Reals:
+        groups = [np.minimum(own.angular.degrees[own.labels[0]], count - 1) for own in self.spheres]
+        return np.array(
+            [np.eye(count)[own].T @ np.abs(part) ** 2 for own, part in zip(groups, patch_states, strict=True)]
+        )
 
     def field_rotations(self, rotations: Reals) -> Reals:
         return harmonic_rotation(rotations, max(sphere.angular.field_lmax for sphere in self.spheres))

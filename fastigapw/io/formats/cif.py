@@ -14,6 +14,7 @@ from fastigapw.arrays import Reals
 from fastigapw.errors import InputError
 from fastigapw.io.formats.formulas import StatedFormula, formula_readings, site_element
 from fastigapw.io.formats.lines import check_count
+from fastigapw.io.formats.magnetic_cif import magnetic_group, site_moments
 from fastigapw.io.formats.space_groups import (
     THREE_DECIMALS,
     Setting,
@@ -78,7 +79,8 @@ def _quoted(text: str) -> str:
 def read_block(block: Block, key: str) -> Atoms:
     lattice = _lattice(block, key)
     formula, sites = _formula_and_sites(block, lattice, key)
-    settings = _settings(block, lattice, key)
+    magnetic = magnetic_group(block.column)
+    settings = [magnetic.setting] if magnetic else _settings(block, lattice, key)
     crystals = [_crystal(sites, setting, lattice) for setting in settings]
     fitting = [number for number, own in enumerate(crystals) if formula.fits([atom.symbol for atom in own])]
     taken, *others = fitting or range(len(settings))
@@ -90,7 +92,17 @@ def read_block(block: Block, key: str) -> Atoms:
     symbols = [atom.symbol for atom in atoms]
     if mismatch := formula.mismatch(symbols):
         warn(key, mismatch)
-    return Atoms(symbols, scaled_positions=[atom.place for atom in atoms], cell=lattice, pbc=True)
+    crystal = Atoms(symbols, scaled_positions=[atom.place for atom in atoms], cell=lattice, pbc=True)
+    if moments := site_moments(block.column, lattice):
+        places, vectors = (
+            {site.label: site.place for site in sites},
+            [moments.get(own.label, np.zeros(3)) for own in atoms],
+        )
+        if magnetic:
+            pairs = zip(atoms, vectors, strict=True)
+            vectors = [magnetic.moment_at(own.place, places[own.label], moment, lattice) for own, moment in pairs]
+        crystal.set_initial_magnetic_moments(vectors)
+    return crystal
 
 
 def _lattice(block: Block, key: str) -> Reals:
@@ -153,8 +165,8 @@ def _settings(block: Block, lattice: Reals, key: str) -> list[Setting]:
         elif fitting and len(triplets) < (order := len(fitting[0].operations)):
             warn(key, f"lists {len(triplets)} of the {order} operations of {name!r}; only those were applied")
         return [listed]
-    if block.column("_space_group_symop_magn_operation_xyz", "_space_group_symop_ssg_operation_algebraic"):
-        raise refusal(key, "has a magnetic or modulated space group, which is not read; save it in P 1")
+    if block.column("_space_group_symop_magn_ssg_operation_algebraic", "_space_group_symop_ssg_operation_algebraic"):
+        raise refusal(key, "has a modulated space group, which is not read; save it in P 1")
     if name and not fitting:
         cause = "does not fit the lengths and angles of its cell" if named else "is not known"
         raise refusal(key, f"its space group {name!r} {cause}; correct it, or list the operations")

@@ -7,14 +7,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.geometry import cellpar_to_cell
-from ase.io.espresso import read_fortran_namelist
+from ase.io.espresso import read_espresso_in, read_fortran_namelist
 
 from fastigapw.arrays import Reals
 from fastigapw.io.formats.lines import filled_lines
 from fastigapw.io.problems import refusal
-from fastigapw.model.elements import BOHR
+from fastigapw.model.elements import BOHR, outer_electrons
 
+_MOST_VALENCE = 8  # the count of a pseudopotential is not known here
 _PRIMITIVE = [[2, 0, 0], [0, 2, 0], [0, 0, 2]]
 _FACE_CENTRED_B = [[1, 0, -1], [0, 2, 0], [1, 0, 1]]
 _FACE_CENTRED_C = [[1, 1, 0], [-1, 1, 0], [0, 0, 2]]
@@ -42,8 +44,8 @@ _LATTICES: dict[int, tuple[list[list[int]], tuple[int, ...]]] = {
 }
 
 
-def tidy_espresso(text: str, key: str) -> str:
-    """With `ibrav = 0`, no comments, and the cards' names in capitals."""
+def read_espresso(text: str, key: str) -> Atoms:
+    """ASE gets it with `ibrav = 0`, no comments, and the cards' names in capitals."""
     # ASE overlooks values on the line that opens or closes a namelist.
     text = re.sub(r"(?m)^(&\w+)|(?<=[\s,])/$", lambda mark: f"\n{mark[0]}\n", "\n".join(filled_lines(text)))
     namelists, cards = read_fortran_namelist(io.StringIO(text))
@@ -54,14 +56,36 @@ def tidy_espresso(text: str, key: str) -> str:
         raise refusal(key, "has no ibrav in &SYSTEM")
     if system.get("space_group"):
         raise refusal(key, "gives its atoms by `space_group`, which is not read; list them all, or use a CIF")
-    kept = {name: value for name, value in system.items() if re.match("nat$|ntyp$|starting_magnetization", name)}
+    kept = {name: value for name, value in system.items() if name in ("nat", "ntyp")}
     if edge := system.get("celldm(1)") or system.get("a", 0) / BOHR:
         kept["celldm(1)"] = edge
     if system["ibrav"]:
         if not edge:
             raise refusal(key, f"has ibrav = {system['ibrav']} but neither celldm(1) nor A")
         cards += ["CELL_PARAMETERS alat", *(" ".join(map(repr, row)) for row in _lattice(system, key).tolist())]
-    return "\n".join(["&system", "ibrav = 0", *(f"{name} = {value}" for name, value in kept.items()), "/", *cards])
+    lines = ["&system", "ibrav = 0", *(f"{name} = {value}" for name, value in kept.items()), "/", *cards]
+    atoms: Atoms = read_espresso_in(io.StringIO("\n".join(lines)))
+    atoms.set_array("initial_magmoms", None)
+    atoms.set_initial_magnetic_moments(_moments(system, cards, atoms))
+    return atoms
+
+
+def _moments(system: Mapping[str, Any], cards: list[str], atoms: Atoms) -> Reals:
+    """By each atom's species, where ASE goes by its element. Values that are all below 1 are shares of the valence."""
+
+    def labels(card: str, count: int) -> list[str]:
+        first = next(number for number, line in enumerate(cards) if line.startswith(card)) + 1
+        return [line.split()[0].lower() for line in cards[first : first + count]]
+
+    species = {label: n for n, label in enumerate(labels("ATOMIC_SPECIES", system["ntyp"]), start=1)}
+    sizes, polar, azimuth = (
+        np.array([system.get(f"{name}({species.get(label)})", 0.0) for label in labels("ATOMIC_POSITIONS", len(atoms))])
+        for name in ("starting_magnetization", "angle1", "angle2")
+    )
+    if np.abs(sizes).max() < 1:
+        sizes = sizes * [min(outer_electrons(own), _MOST_VALENCE) for own in atoms.numbers]
+    polar, azimuth = np.radians([polar, azimuth]) * bool(system.get("noncolin"))
+    return np.transpose(sizes * [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)])
 
 
 def _lattice(system: Mapping[str, Any], key: str) -> Reals:

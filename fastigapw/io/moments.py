@@ -1,0 +1,75 @@
+"""The spin keys of an input, and what became of the moments that it gave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.atoms.shells import usual_moment
+from fastigapw.io.advice import Note
+from fastigapw.io.problems import refusal
+from fastigapw.io.schema import Tables
+from fastigapw.model.elements import symbol_of
+from fastigapw.model.model import COLLAPSED, COLLAPSED_SHARE
+from fastigapw.settings import Job
+
+_COLLINEAR = 0.01  # μB: the most that a moment may have across the common axis
+
+
+def drop_unused_moments(tables: Tables, origin: str) -> list[Note]:
+    """`origin` is the key or the file that the atoms came from."""
+    if tables["model"].get("spin"):
+        return []
+    moments = [atom.pop("moment") for atom in tables["atoms"] if "moment" in atom]
+    cause = "its magnetic moments are ignored: the run is spin-unpolarised; set model.spin = true (spinpol=True in ASE)"
+    return [(origin, cause)] if any(map(np.any, moments)) else []
+
+
+def starting_moments(tables: Tables, kind: str, charges: Reals, electrons: float, origin: str) -> Reals | None:
+    """None without spin. If any atom has a moment, those with none start at 0."""
+    fixed, given = tables["model"].get("moment"), [atom.get("moment") for atom in tables["atoms"]]
+    if not tables["model"].get("spin"):
+        if fixed is not None:
+            raise refusal("model.moment", "needs model.spin = true")
+        return None
+    if kind != "kohn-sham":
+        raise refusal("model.spin", f"the {kind} model has no spin; only kohn-sham does")
+    if fixed is not None and abs(fixed) > electrons:
+        raise refusal("model.moment", f"{fixed:g} μB is more than the cell's {electrons:g} electrons can have")
+    if all(own is None for own in given):
+        usual = np.array([usual_moment(charge) for charge in charges.tolist()])
+        return usual if fixed is None else usual * (fixed / usual.sum())
+    moments = _along_one_axis(given, origin)
+    for index in np.flatnonzero(np.abs(moments) > charges):
+        raise refusal(f"atoms[{index}].moment", f"{moments[index]:g} μB is more than {charges[index]:g} electrons have")
+    return moments
+
+
+def _along_one_axis(given: list[float | list[float] | None], origin: str) -> Reals:
+    """A number is along z. The axis points the way of its own largest component."""
+    vectors = np.zeros((len(given), 3))
+    for index, own in enumerate(given):
+        if isinstance(own, list) and len(own) != 3:
+            raise refusal(f"atoms[{index}].moment", f"must be a number, or a vector of 3, not of {len(own)}")
+        vectors[index] = own if isinstance(own, list) else [0, 0, own or 0]
+    if not vectors.any():
+        return np.zeros(len(given))
+    axis = vectors[longest := np.linalg.norm(vectors, axis=1).argmax()]
+    axis = axis * np.sign(axis[np.abs(axis).argmax()]) / np.linalg.norm(axis)
+    for index in np.flatnonzero(np.linalg.norm(np.cross(vectors, axis), axis=1) > _COLLINEAR).tolist():
+        pair = f"those of atoms[{longest}] and atoms[{index}] are not parallel"
+        raise refusal(origin, f"has non-collinear magnetic moments: {pair}; only collinear spin is offered")
+    return np.asarray(vectors @ axis)
+
+
+def collapses(job: Job, reached: Reals | None) -> Iterator[Note]:
+    """Of the moments that were given, by those `reached` in the spheres."""
+    start = job.model.moments
+    if start is None or reached is None or not any("moment" in atom for atom in job.source.get("atoms", ())):
+        return
+    lost = np.flatnonzero(np.abs(reached) < np.minimum(COLLAPSED, COLLAPSED_SHARE * np.abs(start)))
+    if len(lost):
+        names = ", ".join(dict.fromkeys(map(symbol_of, job.model.charges[lost])))
+        cause = f"the moments given to {len(lost)} of the atoms ({names}) collapsed"
+        fix = "if they should not, try other moments, more k-points or less smearing"
+        yield "atoms", f"{cause}, to at most {np.abs(reached[lost]).max():.3f} μB in their spheres; {fix}"

@@ -1,0 +1,53 @@
+"""Keeping the mixer's steps downhill in the size of the moments.
+
+The energy is often nearly flat in that size, and has a saddle where it is 0. Anderson's mixer leaps on the flat, and
+goes to a saddle as gladly as to a minimum. So the part of its step that goes beyond plain mixing is cut to a trusted
+length, and is reversed if it runs against a residual that is mostly a call for more moment, or for less.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.hybrid.basis import Basis
+from fastigapw.model.model import COLLAPSED, COLLAPSED_SHARE
+from fastigapw.scf.guess import starting_density
+
+_TRUSTED = 0.5  # μB on the most magnetic atom
+_KEPT = 0.15  # the share of the moments that any step leaves, so that none reverses them
+_ALIGNED = 0.7  # the cosine between a residual and the magnetisation from which its sign is believed
+_LEAP = 1.5  # times the residual: a shorter step the wrong way only mends other errors
+
+
+def _largest_moment(basis: Basis, density: Reals) -> float:
+    """In μB, going by the start's norm. It is infinite if the moments are not free to change."""
+    moments = basis.model.moments
+    if moments is None or not moments.any() or basis.model.fixed_moment:
+        return math.inf
+    reached, start = (basis.fields.rough_norm(own[1]) for own in (density, starting_density(basis)))
+    return float(np.abs(moments).max() * reached / start)
+
+
+def has_collapsed(basis: Basis, density: Reals) -> bool:
+    moments = basis.model.moments
+    if moments is None:
+        return False
+    return bool(_largest_moment(basis, density) < min(COLLAPSED, COLLAPSED_SHARE * np.abs(moments).max()))
+
+
+def trusted_share(
+    basis: Basis, metric: Callable[[Reals], Reals], density: Reals, residual: Reals, norm: float, leap: Reals
+) -> float:
+    """Of the `leap` beyond plain mixing. `norm` is the residual's, in the metric."""
+    moment = _largest_moment(basis, density)
+    if moment == math.inf or has_collapsed(basis, density):
+        return 1.0
+    load = metric(density)[1]
+    size = abs(density[1] @ load)
+    push, growth = residual[1] @ load / size, leap[1] @ load / size
+    is_uphill = abs(push) * math.sqrt(size) > _ALIGNED * norm and growth * push < -_LEAP * push**2
+    share = -1.0 if is_uphill else 1.0
+    limit = _TRUSTED / moment if share * growth > 0 else min(_TRUSTED / moment, max(1 - _KEPT + push, 0))
+    return float(share * limit / abs(growth)) if abs(growth) > limit else share

@@ -1,0 +1,147 @@
+"""From the densities that went into and came out of an SCF step, to the next input.
+
+`python -m perf.refit scf` counts the steps at other values of the numbers here.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.numerics.mixing import Mixer, Secant
+from fastigapw.scf.density import Symmetriser
+from fastigapw.scf.guess import shared_rows, starting_density
+from fastigapw.scf.iteration import Iteration
+from fastigapw.scf.magnetism import has_collapsed, trusted_share
+from fastigapw.scf.screening import Kerker
+from fastigapw.scf.shells import NarrowShells
+from fastigapw.scf.solution import Start
+
+_DEPTH, _KEPT_SECANTS, _LINEAR_DAMPING = 12, 8, 0.5
+_KEPT_STEPS = int(__import__("os").environ.get("K", 2))  # after a leap that could not be trusted
+_STIFF = 0.5  # a change of the residual by narrow shells is large from this share of it on
+_CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to rounding
+
+
+class Residual(NamedTuple):
+    """Output less input density: its norms in L² and in the equation's metric.
+
+    The mixer gets it with the narrow shells filled again, as a field and times that metric.
+    """
+
+    l2: float
+    change: float
+    field: Reals
+    weighted: Reals
+
+
+class DensityMixer:
+    """`size` is the density's norm. `secants` are what it knows of a like map, for its first step on this one."""
+
+    def __init__(self, iteration: Iteration, start: Start | None) -> None:
+        problem, self._iteration, self._fields = iteration.problem, iteration, iteration.basis.fields
+        self._equation, self._settings = problem.equation, problem.job.scf
+        self._mixer, self._metric = self._new_mixer(), self._equation.metric(iteration.form)
+        narrow = self._equation.narrow_shells(iteration.form) if self._mixer.depth else []
+        self._shells = NarrowShells(iteration.basis, narrow, problem.kpoints.symmetry, self._metric)
+        self._symmetriser: Symmetriser | None = None
+        self._has_gap = False
+        self._is_stiff = False  # whether the shells have ever changed a residual much
+        self._is_from_atoms, self._is_on_new_grid = start is None or start.density is None, False
+        self.size, self.secants = 0.0, self._carried_secants(start)
+
+    def _carried_secants(self, start: Start | None) -> list[Secant]:
+        model = self._iteration.basis.model
+        if start is None or start.is_close or not self._mixer.depth:
+            return []
+        if not model.spins == start.basis.model.spins == shared_rows(model, start.basis.model):
+            return []
+        return [Secant(*(self._fields.adopt(start.basis.fields, part) for part in own)) for own in start.secants]
+
+    def _new_mixer(self) -> Mixer:
+        if self._settings.mixing == "linear":
+            return Mixer(self._settings.damping or _LINEAR_DAMPING, 0)
+        return Mixer(self._settings.damping or self._equation.damping, _DEPTH)
+
+    def change_grid(self) -> None:
+        self._symmetriser, self._is_on_new_grid = None, True
+
+    def begin(self) -> None:
+        """Moments that a metal lost on other k-points, or in another run, get a new chance."""
+        iteration = self._iteration
+        assert iteration.density is not None
+        if not self._has_gap and iteration.problem.team.agree(has_collapsed(iteration.basis, iteration.density)):
+            iteration.move_to(np.array([iteration.density[0], starting_density(iteration.basis)[1]]))
+            self.secants = []
+
+    def _symmetrised(self, density: Reals) -> Reals:
+        kpoints = self._iteration.problem.kpoints
+        if kpoints.symmetry is None or (self._has_gap and not kpoints.cartesian.any() and kpoints.partners is None):
+            return density  # full shells at Γ are symmetric as they are
+        self._symmetriser = self._symmetriser or Symmetriser(self._iteration.form, kpoints.symmetry)
+        return self._symmetriser(density)
+
+    def residual(self) -> Residual:
+        iteration, team = self._iteration, self._iteration.problem.team
+        output, shares = iteration.output_density(self._shells)
+        self.size = self.size or team.agree(self._equation.size_of(iteration.form, output))
+        occupations = iteration.spectrum.occupations
+        self._has_gap = ((occupations and occupations.band_gap) or 0) > _CLOSED_GAP * self._equation.model.smearing
+        assert iteration.density is not None
+        residual = self._symmetrised(output) - iteration.density
+        weighted = self._metric(residual)
+        load = weighted if self._equation.has_plain_metric else np.array(list(map(self._fields.load, residual)))
+        l2, change = team.agree([math.sqrt(abs(np.vdot(residual, own))) for own in (load, weighted)])
+        if len(self._shells):
+            move, pull = self._shells.response(iteration.spectrum, shares, residual)
+            self._is_stiff = team.agree(self._is_stiff or bool(move[0] @ pull[0] > (_STIFF * change) ** 2))
+            residual, weighted = residual + move, weighted + pull
+        return Residual(l2, change, residual, weighted)
+
+    @cached_property
+    def _kerker(self) -> Kerker:
+        return Kerker(self._fields)
+
+    def _preconditioned(self, residual: Residual) -> Reals | None:
+        """A metal screens charge, and not magnetisation."""
+        occupations = self._iteration.spectrum.occupations
+        if not self._mixer.depth or not occupations or occupations.band_gap != 0:
+            return None
+        return np.vstack([self._kerker(residual.field[0]), residual.field[1:]])
+
+    def next_density(self, residual: Residual) -> Reals:
+        density, step = self._iteration.density, self._preconditioned(residual)
+        assert density is not None
+        if self._equation.needs_plain_step(residual.change, self.size):
+            self._mixer = self._new_mixer()
+        elif self.secants and not (self._is_on_new_grid and self._is_stiff):  # narrow shells then respond otherwise
+            self._mixer.know(self.secants, self._metric)
+        self.secants = []
+        mixed = self._mixer.next(density, residual.field, residual.weighted, step)
+        if len(density) > 1 and self._mixer.depth:
+            mixed = self._safeguarded(
+                density + self._mixer.damping * (residual.field if step is None else step), mixed, residual
+            )
+        if self._is_from_atoms and self._settings.damping is None and self._mixer.depth:
+            mixed = density + self._equation.first_step * (mixed - density)
+        self._is_from_atoms = False
+        return mixed
+
+    def _safeguarded(self, plain: Reals, mixed: Reals, residual: Residual) -> Reals:
+        iteration, norm = self._iteration, math.sqrt(abs(np.vdot(residual.field, residual.weighted)))
+        assert iteration.density is not None
+        share = trusted_share(iteration.basis, self._metric, iteration.density, residual.field, norm, mixed - plain)
+        if (share := iteration.problem.team.agree(share)) == 1:
+            return mixed
+        self._mixer.forget(_KEPT_STEPS)
+        return plain + share * (mixed - plain)
+
+    def finish(self, last: Residual) -> None:
+        """Whatever goes on from here has a map of its own: other k-points, another basis or another crystal."""
+        density = self._iteration.density
+        if not self.secants and self._equation.is_stationary and density is not None:
+            self._mixer.next(density, last.field, last.weighted, self._preconditioned(last))
+            self.secants = self._mixer.secants()[-_KEPT_SECANTS:]
+        self._mixer, self._is_from_atoms = self._new_mixer(), False
