@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+from magnetic_cases import metal, nickel_oxide, with_spin
 from reference_cases import CASES, box, case, discretise, run, supercell
 
 import fastigapw
@@ -240,6 +241,21 @@ def relativity():
         yield at_most(f"{name} with `zora`: 7 volumes", 4, curve / one, "× one run", f" ({curve:.3g} s)")
 
 
+def spin():
+    from perf.peers import elk as peer
+
+    polarised, plain = (
+        _crystal_process("iron", "--threads", "1", f"--set=model.spin={own}") for own in ("true", "false")
+    )
+    iron = with_spin(real_crystal("iron"))
+    ours, without, theirs = best_times(polarised, plain, partial(peer.run, iron, "default"), rounds=2)
+    yield at_most("iron with spin", 2.5, ours / without, "× the time without", f" ({ours:.3g} s)")
+    yield faster("The same", "Elk `default` with spin", 1, ours, theirs)
+    chromium = metal("Cr", kpoints={"grid": 12})
+    for name, source, limit in (("The same", iron, 15), ("NiO", nickel_oxide(), 25), ("Cr", chromium, 25)):
+        yield at_most(name, limit, run(source).to_dict()["iterations"]["scf"], " SCF steps")
+
+
 def dense_grid():
     table, peak = in_new_process(real_crystal("al-dense"))
     yield at_most("al-dense, 45×45×45", 60, table["timings"]["total"], " s")
@@ -281,6 +297,7 @@ GROUPS = (
     elk,
     crystals,
     relativity,
+    spin,
     dense_grid,
     copper,
     scf_steps,

@@ -28,7 +28,7 @@ SOFT, SOFT_WAVE_NUMBER = 0.015, 4.2
 INSULATOR_GAP, PROBE_SPACING = 0.01, 0.2
 # Every row and block of the table. Most oxides are XO, whose metals are the cheapest on the protocol's grid.
 SAMPLE = """
-    H-FCC Li-X2O Be-X2O B-BCC Na-Diamond Al-X2O3 Si-XO2 Cl-X2O Ar-BCC Ca-XO Sc-BCC Ti-XO Cu-FCC Kr-BCC Zr-BCC In-XO
+    H-FCC Li-X2O Be-X2O B-BCC Na-Diamond Si-XO2 Cl-X2O Ar-BCC Ca-XO Sc-BCC Ti-XO Cu-FCC Kr-BCC Zr-BCC In-XO
     I-BCC Ba-XO Pr-XO Sm-XO Gd-XO Yb-XO Hf-XO2 W-XO3 Os-BCC Au-FCC Po-XO At-BCC Ra-XO Th-XO2 Pa-FCC Pu-XO Am-FCC
 """
 

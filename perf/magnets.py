@@ -1,0 +1,53 @@
+"""Magnetic metals against WIEN2k, and spin-polarised atoms against NIST. It resumes from build/."""
+
+import sys
+
+from ase.units import Bohr
+from magnetic_cases import METALS, NIST_ATOMS, metal, polarised_atom
+from reference_cases import run
+
+import fastigapw
+from perf.studies import study_parser, tabulate
+
+# The ACWF protocol's smearing, on grids that settle V0 to about 0.05%.
+SMEARING, SPACING = 0.00225, 0.085
+MOMENT, VOLUME, MODULUS, ATOM = 0.02, 0.3, 5.0, 3e-5  # the differences allowed, in μB, %, % and hartree
+
+
+def measure_metal(name):
+    source = metal(name, model={"smearing": SMEARING}, kpoints={"spacing": SPACING})
+    known, atoms, result = METALS[name], len(source["atoms"]), run(source, threads=1)
+    curve = fastigapw.properties.equation_of_state(result, threads=1)
+    volume = 100 * (curve.volume * Bohr**3 / atoms / known.volume - 1)
+    modulus = 100 * (curve.bulk_modulus_gpa / known.modulus - 1)
+    moment = result.magnetic_moment / atoms or result.magnetic_moments[0]
+    is_close = abs(volume) <= VOLUME and abs(modulus) <= MODULUS and abs(moment - (known.moment or moment)) <= MOMENT
+    return {
+        "k-grid": "×".join(map(str, curve.kpoint_grid)),
+        "SCF steps": result.to_dict()["iterations"]["scf"],
+        "μB an atom": f"{moment:.3f}",
+        "Reference": known.moment or "",
+        "V0 (%)": f"{volume:+.2f}",
+        "B0 (%)": f"{modulus:+.1f}",
+        "Holds": bool(is_close),
+    }
+
+
+def measure_atom(symbol):
+    result = run(polarised_atom(symbol), threads=1)
+    error = result.energy - NIST_ATOMS[symbol][0]
+    return {"μB": f"{result.magnetic_moment:.4f}", "Energy less NIST's": f"{error:+.1e}", "Holds": abs(error) <= ATOM}
+
+
+def main():
+    arguments, misses = study_parser(__doc__).parse_args(), 0
+    asked = set(arguments.names)
+    for study, names, measure in (("atoms", NIST_ATOMS, measure_atom), ("metals", METALS, measure_metal)):
+        arguments.names = [name for name in names if name in asked or not asked]
+        if arguments.names:
+            misses += tabulate(f"magnetic-{study}", arguments, {name: name for name in names}, measure)
+    return int(bool(misses))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
