@@ -66,6 +66,13 @@ class Result:
         if spins == 2 and occupations and self.occupations is not None:
             self.fermi_levels = np.resize(occupations.fermi_levels, 2)
             self.magnetic_moment = float(self.weights @ (self.occupations[0] - self.occupations[1]).sum(axis=1))
+        derivatives, wanted, estimate = solution.derivatives, job.properties, outcome.estimate
+        self.forces: Reals | None = 0.0 - derivatives.positions if derivatives and wanted.forces else None
+        self.stress: Reals | None = (
+            derivatives.strain / job.model.cell.volume if derivatives and wanted.stress else None
+        )
+        self.force_error_estimate: float | None = estimate.forces if estimate and self.forces is not None else None
+        self.stress_error_estimate: float | None = estimate.stress if estimate and self.stress is not None else None
         self.basis: dict[str, Any] = basis_table(solution.recipe)
         self.timings: dict[str, float] = timings
         self.structure: dict[str, Any] = copy.deepcopy(describe_structure(job.model))
@@ -94,6 +101,10 @@ class Result:
             "magnetic_moment": self.magnetic_moment,
             "magnetic_moments": _listed(self.magnetic_moments),
             "band_gap": self.band_gap,
+            "forces": _listed(self.forces),
+            "stress": _listed(self.stress),
+            "force_error_estimate": self.force_error_estimate,
+            "stress_error_estimate": self.stress_error_estimate,
             "error_estimate": self.error_estimate,
             "error_parts": estimate and {"patches": estimate.patches, "plane_waves": estimate.plane_waves},
             "error_by_species": estimate and estimate.by_species,
@@ -162,7 +173,7 @@ def basis_table(recipe: Recipe) -> dict[str, Any]:
     """The `[basis]` table that fixes this basis. A list whose entries are all the same becomes one number."""
     table: dict[str, Any] = {}
     for key, value in dataclasses.asdict(recipe.as_given()).items():
-        if value is None or key in ("tolerance", "estimate") or (key, value) == ("extension", "erf"):
+        if value is None or key in ("tolerance", "estimate", "for_forces") or (key, value) == ("extension", "erf"):
             continue
         if key in PER_PATCH and len(set(value)) == 1:
             table[key] = value[0]

@@ -1,7 +1,7 @@
 """A checked input, in atomic units. `None` means that the program chooses."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from fastigapw.model.kpoints import KPointSettings
 from fastigapw.model.model import Model
@@ -33,6 +33,7 @@ class BasisSettings:
     extension: str = "erf"  # or "blend", "masked": how V_out is integrated round boxes
     fft_grid: int | None = None  # points along a cell edge for "blend" and "masked"
     chebyshev: int | None = None  # Chebyshev nodes along a box edge
+    for_forces: bool = False  # no input key: it follows from [properties]
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,25 @@ class ScfSettings:
 
 
 @dataclass(frozen=True)
+class PropertySettings:
+    """The `[properties]` table. `stress_tolerance` is no input key."""
+
+    forces: bool = False
+    stress: bool = False
+    force_tolerance: float | None = None
+    stress_tolerance: float | None = None
+
+    @property
+    def are_wanted(self) -> bool:
+        return self.forces or self.stress
+
+
+@dataclass(frozen=True)
 class Job:
     """Everything that one run needs. `source` is the input as plain data that names no other file.
 
     `is_for_energy` is no input key. It says that nothing but the energy will be read, so the levels need not settle.
+    Nor is `slack`: the SCF loop may stop at so many times the basis's precision.
     """
 
     model: Model
@@ -70,3 +86,8 @@ class Job:
     scf: ScfSettings = ScfSettings()
     source: dict[str, Any] = field(default_factory=dict)
     is_for_energy: bool = False
+    properties: PropertySettings = PropertySettings()
+    slack: float | None = None
+
+    def with_properties(self, properties: PropertySettings) -> Self:
+        return replace(self, properties=properties, basis=replace(self.basis, for_forces=properties.are_wanted))

@@ -62,7 +62,8 @@ def nickel_oxide(sign=-1, **tables):
 
 
 def polarised_atom(symbol, **tables):
-    """Its images are 31 bohr away."""
+    """Its images are 31 bohr away. Manganese's empty 3d lies too near its 4s for the default smearing."""
     return with_spin(
-        crystal(44 * FCC, [(symbol, (0, 0, 0))], model={"xc": "lda-vwn"}, basis={"tolerance": 1e-5}), **tables
+        crystal(44 * FCC, [(symbol, (0, 0, 0))], model={"xc": "lda-vwn", "smearing": 2e-4}, basis={"tolerance": 1e-5}),
+        **tables,
     )

@@ -12,13 +12,17 @@ import numpy as np
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.model.cell import Cell
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.model.kpoints import KPoints
+from fastigapw.model.model import Model
 from fastigapw.scf.equations import Equation
 from fastigapw.scf.loop import Loop, solve, solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Solution
-from fastigapw.settings import ScfSettings, SolverSettings
+from fastigapw.settings import PropertySettings, ScfSettings, SolverSettings
 
 _SAFETY = 2.0
+_FORCE_SAFETY = 3.0  # it also covers the density's response, and the k-points that were left out
+_STRAIN_LEVER = 3.0  # bohr: what a residual leaves in the derivative by strain, over that in a force
 MOST_SAMPLED_KPOINTS = 3  # the energy's basis error hardly depends on k
 _SMOOTH_WAVES = 200  # with so many waves, one point shows it
 _TAIL_SHARE = 0.2  # by so much a crystal's kinetic energy just outside a small sphere may differ from its atoms'
@@ -30,6 +34,7 @@ class Estimate:
     """`total` also holds what the solvers and rounding leave. `failure` says why it cannot be trusted, or is None.
 
     `gain` is by how much the richer spaces lower the last of the numbers measured, with its sign.
+    `forces` and `stress` are the errors of the worst components, if those were computed.
     """
 
     total: float
@@ -38,6 +43,8 @@ class Estimate:
     failure: str | None = None
     by_species: dict[str, dict[str, float]] | None = None
     gain: float = 0.0
+    forces: float | None = None
+    stress: float | None = None
 
 
 def _unsolved(equation: Equation, solution: Solution) -> Reals:
@@ -53,7 +60,8 @@ def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, amon
     # The user's solver settings shape the answer, not the yardstick.
     job = replace(problem.job, solver=SolverSettings(states=solution.eigenvalues.shape[1]), scf=ScfSettings())
     count = 1 if solution.unknowns[0] >= _SMOOTH_WAVES else MOST_SAMPLED_KPOINTS
-    if loop is None or problem.equation.measures_levels or len(among.weights) <= count:
+    is_whole, count = len(among.weights) <= count, min(count, len(among.weights))
+    if loop is None or problem.equation.measures_levels or (is_whole and not job.properties.are_wanted):
         return replace(problem, job=job), solution
     heaviest = np.flatnonzero(among.weights >= np.sort(among.weights)[-count] * (1 - 1e-9))
     # Spread from the inside of the zone to its edge.
@@ -74,7 +82,7 @@ def _exact_value(equation: Equation, solution: Solution) -> Reals:
 
 def errors_by_species(problem: Problem, solution: Solution) -> dict[tuple[str, float], float]:
     """Each part of the patches' error, for the nuclei of each charge, from a solve in which only that is enriched."""
-    errors = {}
+    errors, problem = {}, replace(problem, job=replace(problem.job, properties=PropertySettings()))
     charges, own = problem.job.model.charges, _exact_value(problem.equation, solution)
     for part, charge in itertools.product(solution.recipe.parts, dict.fromkeys(charges.tolist())):
         richer = _resolve(
@@ -104,7 +112,32 @@ def estimate_error(problem: Problem, solution: Solution) -> Estimate:
         failure and f"the error could not be estimated: in a richer basis, {failure}",
         gain=float(gains[0][-1] + gains[1][-1]),
     )
+    if solution.derivatives and with_waves.derivatives and richest.derivatives:
+        changes = [own.derivatives - solution.derivatives for own in (with_waves, richest) if own.derivatives]
+        forces, stress = _derivative_errors(job.model, changes)
+        estimate = replace(estimate, forces=forces, stress=stress)
     return problem.team.agree(estimate)
+
+
+def _derivative_errors(model: Model, changes: list[Derivatives]) -> tuple[float, float]:
+    forces = np.sum([np.abs(own.positions) for own in changes], axis=0)
+    strain = np.sum([np.abs(own.strain) for own in changes], axis=0)
+    return _FORCE_SAFETY * float(forces.max()), _FORCE_SAFETY * float(strain.max()) / model.cell.volume
+
+
+def with_loop_errors(estimate: Estimate, solution: Solution) -> Estimate:
+    """The richer solves kept the density, and so cannot show what that leaves."""
+    estimate = replace(estimate, total=estimate.total + solution.scf_error)
+    if estimate.forces is None or estimate.stress is None:
+        return estimate
+    stress = _STRAIN_LEVER * solution.force_noise / solution.basis.model.cell.volume
+    return replace(estimate, forces=estimate.forces + solution.force_noise, stress=estimate.stress + stress)
+
+
+def force_excess(estimate: Estimate, properties: PropertySettings) -> float:
+    """The errors of the forces and the stress, over those that are allowed."""
+    pairs = (estimate.forces, properties.force_tolerance), (estimate.stress, properties.stress_tolerance)
+    return max((error / allowed for error, allowed in pairs if error and allowed), default=0.0)
 
 
 def _resolve(problem: Problem, last: Solution, recipe: Recipe) -> Solution:

@@ -21,6 +21,7 @@ from fastigapw.scf.spectrum import first_state_count
 from fastigapw.settings import BasisSettings, Job
 
 _COARSEST = 0.1
+_FORCE_PER_ENERGY = 2.0  # bohr⁻¹: a usual ratio of the two estimates
 _LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
 _SURELY_FITS = 6e7  # bytes
 _MOST_ROTATIONS = 48
@@ -48,6 +49,11 @@ def needed_bytes(job: Job, recipe: Recipe, kpoints: int, threads: int) -> float:
     bases[recipe], states, spins = kpoints, first_state_count(job), job.model.spins
     sizes = sorted(expected_bytes(job.model, basis, states, spins * count, threads) for basis, count in bases.items())
     return sizes[-1] + _EARLIER_SHARE * sum(sizes[:-1])
+
+
+def first_tolerance(job: Job) -> float:
+    """On the energy, for a first basis that should also meet the tolerance on the forces."""
+    return min(job.basis.tolerance, (job.properties.force_tolerance or math.inf) / _FORCE_PER_ENERGY)
 
 
 def finest_tolerance(job: Job) -> float:
@@ -81,7 +87,7 @@ def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
     # Laying out the patches of very many atoms takes seconds, and their states alone may settle the matter.
     if not fits(least := _LEAST_BYTES * states * len(model.charges), ranks):
         raise _too_large(job, f"over {least / 1e9:.3g}", ranks)
-    tolerance = asked = min(max(job.basis.tolerance, finest_tolerance(job)), _COARSEST)
+    tolerance = asked = min(max(first_tolerance(job), finest_tolerance(job)), _COARSEST)
     loosest = BasisSettings.tolerance if kind_of(model, job.basis).is_exponential else _COARSEST
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)

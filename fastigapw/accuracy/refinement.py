@@ -6,8 +6,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from fastigapw.accuracy.choice import is_fixed
-from fastigapw.accuracy.estimate import Estimate, errors_by_species, estimate_error, on_few_kpoints
+from fastigapw.accuracy.choice import is_fixed, loop_slack
+from fastigapw.accuracy.estimate import (
+    Estimate,
+    errors_by_species,
+    estimate_error,
+    force_excess,
+    on_few_kpoints,
+    with_loop_errors,
+)
 from fastigapw.accuracy.planning import Plan, kpoints_of
 from fastigapw.accuracy.sampling import choose_grid, coarser_grids, typical_grid
 from fastigapw.accuracy.tightening import BUDGET, finer_basis, lack_of_memory, usual_obstacle
@@ -46,11 +53,9 @@ def solve_to_tolerance(problem: Problem, plan: Plan, earlier: Solution | None, o
         outcome = _finish(outcome, loop, grids[1:])
     if outcome.estimate is None or not problem.equation.is_stationary:
         return outcome
-    # The richer solves kept the density, and so cannot show what that leaves.
-    total = outcome.estimate.total + outcome.solution.scf_error
-    outcome = replace(outcome, estimate=replace(outcome.estimate, total=total))
-    if total > job.basis.tolerance and not outcome.failure and not is_fixed(job.model, job.basis):
-        return _missed([outcome], job.basis.tolerance, usual_obstacle(job))
+    outcome = replace(outcome, estimate=with_loop_errors(outcome.estimate, outcome.solution))
+    if excess(outcome, job) > 1 and not outcome.failure and not is_fixed(job.model, job.basis):
+        return _missed([outcome], job, usual_obstacle(job))
     return outcome
 
 
@@ -87,7 +92,7 @@ def _settle_basis(
 ) -> tuple[Outcome, Loop | None]:
     """The best outcome, with the loop that reached it if the equation has one. Errors are those on `typical`."""
     job = problem.job
-    fixed, tolerance = is_fixed(job.model, job.basis), job.basis.tolerance
+    fixed = is_fixed(job.model, job.basis)
     recipe, aim = plan.recipe, plan.aim
     if plan.is_cut:
         _log.info("The basis for this tolerance would not fit in memory, so a coarser one is used")
@@ -100,7 +105,7 @@ def _settle_basis(
             "Basis: %s", ", ".join(f"{key} {_largest(value)}" for key, value in keys.items() if value is not None)
         )
         start = earlier.as_start(problem.kpoints) if earlier else None
-        loop = Loop(problem, recipe, start, observer) if problem.equation.is_self_consistent else None
+        loop = Loop(problem, recipe, start, observer, loop_slack(job)) if problem.equation.is_self_consistent else None
         solution = loop.converge(is_final) if loop else solve(problem, recipe, start, observer)
         history, steps = history + solution.history, max(steps, solution.eigensolver_steps)
         if solution.failure or (fixed and not job.basis.estimate):
@@ -109,7 +114,12 @@ def _settle_basis(
             sample = on_few_kpoints(problem, solution, loop, typical)
             estimate = estimate_error(*sample)
             # What the SCF loop will leave, on these k-points or the last ones.
-            left = (solution.scf_error if is_final else recipe.precision) * problem.equation.is_stationary
+            left = (
+                solution.scf_error if is_final else loop_slack(job) * recipe.precision
+            ) * problem.equation.is_stationary
+            # Errors of the forces that are too large call for a smaller one of the energy, in proportion.
+            for_forces = force_excess(estimate, job.properties) / BUDGET
+            tolerance = min(job.basis.tolerance, estimate.total / for_forces if for_forces > 1 else math.inf)
             is_enough = fixed or estimate.total + left <= tolerance
             parts = {}
             if (job.basis.estimate and not job.is_for_energy) or (
@@ -127,16 +137,16 @@ def _settle_basis(
         if is_enough or estimate.failure:
             return outcome, loop
         loops[outcome] = loop
-        errors = list(map(_error, loops))
+        errors = [excess(own, job) for own in loops]
         if errors[:-2] and min(errors[-2:]) > _LEAST_GAIN * min(errors[:-2]):
             break
-        densest = replace(problem, kpoints=typical)
+        densest = replace(problem, kpoints=typical, job=replace(job, basis=replace(job.basis, tolerance=tolerance)))
         recipe, aim, obstacle = problem.team.agree(finer_basis(densest, solution, aim, estimate, parts, len(loops)))
         if obstacle := lack_of_memory() if plan.is_cut else obstacle:
             break
         solution.release()
         earlier = solution
-    return _missed(list(loops), tolerance, obstacle or usual_obstacle(job)), loops[min(loops, key=_error)]
+    return _missed(list(loops), job, obstacle or usual_obstacle(job)), loops[min(loops, key=partial(excess, job=job))]
 
 
 def _largest(value: Any) -> Any:
@@ -150,11 +160,21 @@ def _by_symbol(parts: dict[tuple[str, float], float]) -> dict[str, dict[str, flo
     return table or None
 
 
-def _error(outcome: Outcome) -> float:
-    return outcome.estimate.total if outcome.estimate else math.inf
+def excess(outcome: Outcome, job: Job) -> float:
+    """The largest of its estimates, each over its tolerance."""
+    if outcome.estimate is None:
+        return math.inf
+    return max(outcome.estimate.total / job.basis.tolerance, force_excess(outcome.estimate, job.properties))
 
 
-def _missed(outcomes: list[Outcome], tolerance: float, obstacle: str) -> Outcome:
-    best = min(outcomes, key=_error)
-    message = f"the error estimate {_error(best):.1e} misses basis.tolerance = {tolerance:g}: {obstacle}"
-    return replace(best, failure=message)
+def _missed(outcomes: list[Outcome], job: Job, obstacle: str) -> Outcome:
+    best = min(outcomes, key=partial(excess, job=job))
+    estimate = best.estimate
+    assert estimate is not None
+    cause = f"the error estimate {estimate.total:.1e} misses basis.tolerance = {job.basis.tolerance:g}"
+    if force_excess(estimate, job.properties) > estimate.total / job.basis.tolerance:
+        cause = (
+            f"the error estimates of the forces and the stress, {estimate.forces:.1e} and {estimate.stress:.1e}, "
+            f"are too large for properties.force_tolerance = {job.properties.force_tolerance:g}"
+        )
+    return replace(best, failure=f"{cause}: {obstacle}")

@@ -13,6 +13,7 @@ import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.bases import BASELINES, PATCHES
+from fastigapw.bases.motion import Motion
 from fastigapw.bases.recipe import Demand, Recipe
 from fastigapw.bases.regions import Region
 from fastigapw.errors import InputError
@@ -47,9 +48,10 @@ class Discretisation(DGForm, ABC):
     """The form on the basis of a recipe, with all else that depends on its kind.
 
     `relativistic_tail` is what relativity adds beyond the patches, which is taken from free atoms.
+    With `has_exact_jumps`, a gradient functional's potential holds the whole derivative of its term on the interface.
     """
 
-    relativistic_tail, has_harmonics = 0.0, False
+    relativistic_tail, has_harmonics, has_exact_jumps = 0.0, False, False
 
     def __init__(self, recipe: Recipe, maker: Discretiser, basis: Basis, operators: Sequence[PatchOperator]) -> None:
         super().__init__(basis, operators)
@@ -93,6 +95,11 @@ class Discretisation(DGForm, ABC):
     def narrow_shells(self) -> list[Shell]:
         """The d and f shells that may lie at the Fermi level, if the kind can tell."""
         return []
+
+    @cached_property
+    def motion(self) -> Motion:
+        """If the kind `has_forces`."""
+        raise NotImplementedError
 
     def weights_by_l(self, patch_states: Sequence[Array], count: int) -> Reals:
         """If it `has_harmonics`: [patch, l, state], where the last of `count` values of l takes all higher ones."""
@@ -146,6 +153,7 @@ class Kind:
     keeps_symmetry: Callable[[Model, BasisSettings], bool] = lambda model, given: False
     is_exponential: bool = True
     has_core_physics: bool = False
+    has_forces: bool = False
 
 
 def kind_of(model: Model, given: BasisSettings) -> Kind:

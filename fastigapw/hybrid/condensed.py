@@ -153,11 +153,14 @@ class CentredSpace(CondensedSpace):
         places = np.array([patch.centre for patch in self.basis.patches]) - inversion.centre
         self._patch_phases = np.exp(0.5j * (places + places[inversion.images]) @ self.kpoint)
 
+    def moment_factors(self, patch: int) -> Array:
+        # Re((1 - i) z) is Re z + Im z.
+        return np.asarray((1 - 1j) * self._patch_phases[patch] * self._wave_phases[:, 0].conj())
+
     @own_property
     def surfaces(self) -> Sequence[SurfacePenalty]:
-        # Re((1 - i) z) is Re z + Im z.
-        pieces = zip(self.wave_operator.surfaces, (1 - 1j) * self._patch_phases, strict=True)
-        centred = [(own.moments * (phase * self._wave_phases.conj()), own.weights) for own, phase in pieces]
+        pieces = enumerate(self.wave_operator.surfaces)
+        centred = [(own.moments * self.moment_factors(patch)[:, None], own.weights) for patch, own in pieces]
         return [SurfacePenalty(np.ascontiguousarray(moments.real), weights) for moments, weights in centred]
 
     def _whole_parts(self, states: Array) -> list[Array]:
@@ -179,8 +182,8 @@ class CentredSpace(CondensedSpace):
     def on_waves_of(self, whole: HybridSpace) -> CondensedSpace:
         return CentredSpace(whole, self.potential, self._inversion)
 
-    def wave_density(self, states: Array) -> Array:
-        return self.wave_operator.density(self._wave_phases * states[: self.wave_count])
+    def whole_waves(self, states: Array) -> Array:
+        return self._wave_phases * states[: self.wave_count]
 
     def wave_matrices(self, multiplier: Multiplier) -> tuple[Array, Array]:
         operator, centre = self.wave_operator, tuple(self._inversion.centre)

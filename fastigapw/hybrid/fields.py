@@ -62,7 +62,16 @@ class FieldSpace:
     @cached_property
     def grid_mask(self) -> Reals:
         """The mask's series on `grid`."""
-        return FourierGrid(self._mask_modes, self.grid.shape).values(self.mask_series(self._mask_modes))
+        return self.mask_grid.values(self.mask_series(self._mask_modes))
+
+    @cached_property
+    def mask_grid(self) -> FourierGrid:
+        """The points of `grid`, with all the modes that the mask has there."""
+        return FourierGrid(self._mask_modes, self.grid.shape)
+
+    def product(self, first: Array, second: Array) -> tuple[Modes, Array]:
+        """Of two series, exactly."""
+        return self._mask_modes, self.mask_grid.series(self.grid.values(first) * self.grid.values(second))
 
     def series_load(self, series: Array) -> Array:
         """∫_out f exp(-i q·r), exactly."""

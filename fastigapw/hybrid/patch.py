@@ -16,6 +16,18 @@ class SeriesSampler(Protocol):
         """The adjoint of `field`: ∫ V exp(-i q·r) over the patch."""
 
 
+class Surface(Protocol):
+    """The last layer of a patch's grid, on which the first component of a gradient is the normal one."""
+
+    areas: Reals
+
+    def jump(self, series: Array, field: Reals) -> Reals:
+        """Outside less inside."""
+
+    def series_load(self, weighted: Reals) -> Array:
+        """The adjoint of `jump` in the series."""
+
+
 class Patch(Protocol):
     """A region round `centre` with real basis functions. Points are given relative to the centre.
 
@@ -65,8 +77,8 @@ class Patch(Protocol):
     def gradient_load(self, weighted: Reals) -> Reals:
         """The adjoint of `grid_gradient`."""
 
-    def jump(self, flux: Reals, modes: Modes, series: Array, field: Reals, load: Reals) -> tuple[float, Array | float]:
-        """∮ flux·n (series - field), if the patch counts it, and its load on the series. Its own is added to `load`."""
+    def surface(self, modes: Modes) -> Surface | None:
+        """If a field's jump across it counts."""
 
     def contains(self, points: Reals) -> Indices:
         """The numbers of the points that lie inside."""

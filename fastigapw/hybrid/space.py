@@ -180,8 +180,16 @@ class HybridSpace(Space):
             parts.append(mine.adopt_states(theirs, states[rows]) * self.phase(shift - cell.wrap(shift)))
         return np.concatenate(parts)
 
+    def whole_waves(self, states: Array) -> Array:
+        """The coefficients of the basis's own waves."""
+        return states[: self.wave_count]
+
+    def moment_factors(self, patch: int) -> Array | complex:
+        """The waves' moments on a surface are these times the exponentials'; in a real space, the real part of that."""
+        return 1 + 1j if self.waves.is_real else 1
+
     def wave_density(self, states: Array) -> Array:
-        return self.wave_operator.density(states[: self.wave_count])
+        return self.wave_operator.density(self.whole_waves(states))
 
     def lift_energies(self, states: Array) -> Reals:
         return self.wave_operator.lift @ np.abs(states[: self.wave_count]) ** 2

@@ -59,6 +59,10 @@ class PlaneWaves:
         """The inverse and adjoint of `to_exponentials`. In a real basis it takes real functions only."""
         return moments.real - moments.imag if self.is_real else moments
 
+    def gradient(self, coefficients: Array) -> list[Array]:
+        series = self.to_exponentials(coefficients)
+        return [self.from_exponentials(1j * axis[:, None] * series) for axis in self.vectors.T]
+
     def pair_columns(self, block: Array) -> Array:
         """In a real basis, two columns u, v can share a complex one, u + iv, and one transform."""
         if not self.is_real:

@@ -51,6 +51,7 @@ def write_checkpoint(
         "failure": outcome.failure,
         "estimate": outcome.estimate and dataclasses.asdict(outcome.estimate),
         "entropy_term": solution.occupations and solution.occupations.entropy_term,
+        "derivatives": solution.derivatives and [own.tolist() for own in dataclasses.astuple(solution.derivatives)],
     }
     texts = {"input": json.dumps(job.source), "result": as_json(summary), "status": as_json(status)}
     arrays: dict[str, Array] = {name: np.array([text.encode()]) for name, text in texts.items()} | dict(states)

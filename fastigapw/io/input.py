@@ -24,7 +24,7 @@ from fastigapw.model.elements import SYMBOLS
 from fastigapw.model.kpoints import MAX_KPOINTS, KPointSettings, grid_of_spacing
 from fastigapw.model.model import Model, SmoothPotential, Truncation
 from fastigapw.model.nuclei import CorePhysics
-from fastigapw.settings import PER_PATCH, BasisSettings, Job, ScfSettings, SolverSettings
+from fastigapw.settings import PER_PATCH, BasisSettings, Job, PropertySettings, ScfSettings, SolverSettings
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -57,7 +57,7 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
         _solver(tables["solver"], model),
         ScfSettings(**tables["scf"]),
         {name: table for name, table in tables.items() if table},
-    )
+    ).with_properties(_properties(tables["properties"], model))
     # Last, so that a refusal is the only message.
     for key, cause in itertools.chain(notes, physical_doubts(model, given_in_bohr)):
         warn(key, cause)
@@ -215,6 +215,18 @@ def _knots(knots: list[float], degree: int | None) -> tuple[float, ...]:
                 "basis.knots", f"{knot:g} occurs {count} times, which needs a basis.degree of {count} or more"
             )
     return tuple(knots)
+
+
+def _properties(table: Tables, model: Model) -> PropertySettings:
+    if "force_tolerance" in table and table.get("forces") is False:
+        raise refusal("properties.force_tolerance", "needs forces, and properties.forces is false")
+    properties = PropertySettings(**{"forces": "force_tolerance" in table, **table})
+    key = "properties.forces" if properties.forces else "properties.stress"
+    if properties.are_wanted and model.kind != "kohn-sham":
+        raise refusal(key, f"the {model.kind} model has no forces or stress; only kohn-sham does")
+    if properties.are_wanted and model.potential is not None:
+        raise refusal(key, "there are no forces or stress with an added potential")
+    return properties
 
 
 def _solver(table: Tables, model: Model) -> SolverSettings:

@@ -22,6 +22,7 @@ from fastigapw.io.files import PathLike
 from fastigapw.io.input import load_job
 from fastigapw.io.problems import refusal
 from fastigapw.model.cell import Cell
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import Model, SmoothPotential
 from fastigapw.model.rounding import largest_move
@@ -129,6 +130,7 @@ def _restore(arrays: Mapping[str, Array], version: int) -> tuple[Job, Outcome, d
         band_error=0.0,
         scf_error=0.0,
         failure=status["failure"],
+        derivatives=Derivatives(*map(np.array, status["derivatives"])) if status.get("derivatives") else None,
     )
     estimate = status["estimate"] and Estimate(**status["estimate"])
     return (

@@ -119,6 +119,11 @@ KEYS: dict[str, dict[str, Key]] = {
         "max_iterations": Key(_STEPS, _NONLINEAR),
         "tolerance": Key(_TOLERANCE, _NONLINEAR),
     },
+    "properties": {
+        "forces": Key(flag),
+        "stress": Key(flag),
+        "force_tolerance": Key(_TOLERANCE),
+    },
 }
 
 _EXCLUSIVE = {

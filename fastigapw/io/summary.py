@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fastigapw.model.elements import BOHR
+from fastigapw.model.elements import BOHR, GIGAPASCALS
 
 _KPOINTS_SHOWN = 8
 _LABEL_WIDTH = 19
@@ -21,7 +21,7 @@ def as_json(result: Mapping[str, Any]) -> str:
 
 def as_text(result: Mapping[str, Any]) -> str:
     facts = (_labelled(label, text) for label, text in _facts(result))
-    return "\n".join([*_structure(result), *_eigenvalues(result), "", *facts])
+    return "\n".join([*_structure(result), *_eigenvalues(result), *_derivatives(result), "", *facts])
 
 
 def preview_as_text(preview: Mapping[str, Any]) -> str:
@@ -79,6 +79,19 @@ def _eigenvalues(result: Mapping[str, Any]) -> Iterator[str]:
                 yield "  " + "".join(_fixed(value).rjust(16) for value in values[start : start + 6])
         if len(points) > _KPOINTS_SHOWN:
             yield f"  and {len(points) - _KPOINTS_SHOWN} more k-points; --json prints them all"
+
+
+def _derivatives(result: Mapping[str, Any]) -> Iterator[str]:
+    tables = (
+        ("Forces (Ha/bohr)", "forces", "force_error_estimate", 1.0, (result.get("structure") or {}).get("symbols", ())),
+        ("Stress (GPa)", "stress", "stress_error_estimate", GIGAPASCALS, "xyz"),
+    )
+    for title, key, estimate, unit, names in tables:
+        if result.get(key) is not None:
+            error = "none" if result[estimate] is None else f"{unit * result[estimate]:.1e}"
+            yield f"\n{title}; error estimate {error}"
+            for name, row in zip(names, result[key], strict=True):
+                yield f"  {name:<4}" + "".join(_fixed(round(unit * value, 8) + 0.0).rjust(16) for value in row)
 
 
 def _facts(result: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

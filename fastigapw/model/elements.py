@@ -1,6 +1,7 @@
 """The few facts about elements that checking an input needs, kept here because importing ASE is slow."""
 
 BOHR = 0.5291772105638411  # in Å; the value of `ase.units.Bohr`, so that conversions through ASE are exact
+GIGAPASCALS = 29421.01527108086  # in a hartree per bohr³, as ASE has it
 
 _PERIODS = """
 H He

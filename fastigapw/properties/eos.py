@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from ase.units import Bohr, GPa, Hartree
+from ase.units import Bohr, Hartree
 
 from fastigapw.arrays import Reals
 from fastigapw.io.figures import new_figure, save_figure, set_title
@@ -16,6 +16,7 @@ from fastigapw.io.input import Source
 from fastigapw.io.problems import refusal
 from fastigapw.io.reading import read_job
 from fastigapw.io.values import real, whole
+from fastigapw.model.elements import GIGAPASCALS
 from fastigapw.properties.volumes import energy_curve
 from fastigapw.result import Result, run_of
 from fastigapw.scf.equations import equation_of
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNCORRECTED = 0.5  # the share of the basis error's slope that its correction may miss, besides the error itself
-_GIGAPASCALS = Hartree / Bohr**3 / GPa
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class EquationOfState:
 
     @property
     def bulk_modulus_gpa(self) -> float | None:
-        return None if self.bulk_modulus is None else self.bulk_modulus * _GIGAPASCALS
+        return None if self.bulk_modulus is None else self.bulk_modulus * GIGAPASCALS
 
     def to_ase(self) -> AseEquationOfState:
         """In eV and Å."""

@@ -12,10 +12,12 @@ import numpy as np
 from fastigapw.arrays import Reals
 from fastigapw.bases.recipe import Recipe
 from fastigapw.hybrid.form import Potential
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import SPIN_SIGNS
 from fastigapw.scf.density import density_of
 from fastigapw.scf.equations import energy_terms
+from fastigapw.scf.forces import energy_derivatives
 from fastigapw.scf.guess import carried_density, starting_density
 from fastigapw.scf.shells import NarrowShells
 from fastigapw.scf.solution import Problem, Solution, Start
@@ -35,6 +37,7 @@ class Iteration:
         elif problem.equation.is_self_consistent:
             self.density = starting_density(self.basis)
         self._potentials: list[Potential] | None = None
+        self._load = np.empty(0)
         self._parts: dict[str, float] = {}
 
     def move_to(self, density: Reals) -> None:
@@ -69,7 +72,7 @@ class Iteration:
             return [self.form.external_potential]
         team, density = self.problem.team, self.density
         energies, loads = zip(*team.map(lambda term: term(density), self._terms.values()), strict=True)
-        load = sum(loads[1:], loads[0])
+        self._load = load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
         self._parts = {
             "kinetic": self.form.relativistic_tail - float(np.vdot(load, density)),
@@ -77,6 +80,11 @@ class Iteration:
         }
         signs = SPIN_SIGNS[: self.problem.channels, : len(load)]
         return [self.form.solved_potential(own, team.map) for own in signs @ load]
+
+    def derivatives(self) -> Derivatives:
+        assert self.density is not None
+        with self.problem.stopwatch.stage("forces"):
+            return energy_derivatives(self.form, self.spectrum, self._terms.values(), self._load, self.density)
 
     def occupied_sum(self, values: Reals) -> float:
         """Σ weight · filling · value."""

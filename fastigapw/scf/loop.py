@@ -31,6 +31,9 @@ _DENSITY_SHARE = 0.04  # of the density's residual, that the states' own errors 
 _LEAST_EXCESS = 3.0  # that residual counts as at least so many times the one allowed
 _GOAL_SLACK, _MOST_RESOLVES = 30.0, 3  # states that miss their goal by more than this factor are solved again
 TIGHT_SLACK = 0.03  # on the precision, for levels and states that are asked for after a run
+_FORCE_GOAL = 2e3  # per hartree: the states of the estimate then leave a tenth of the basis's error in the forces
+_FORCE_RESPONSE = 0.25  # the most that a residual leaves in a force, over its norm
+_NOISE_SHARE = 0.08  # of the tolerance on the forces, that it may leave
 # Stopping. Residuals are relative to the density.
 _ROUNDING, _NOISE = 1e-11, 1e-7  # the least that is asked for, and the most that rounding may leave
 _STUCK_STEPS, _STUCK_GAIN = 3, 0.7  # so many steps that gain less than this show rounding
@@ -58,10 +61,21 @@ def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None
         iteration = Iteration(problem, recipe, start)
     goal = slack * recipe.precision
     if start is not None and start.is_close and not problem.equation.measures_levels:
-        iteration.solve_states(goal / 2, _LOOSE)  # each state holds two electrons
+        iteration.solve_states(_sample_goal(problem, goal / 2), _LOOSE)  # each state holds two electrons
     else:
         iteration.solve_states(goal, goal)
-    return iteration.solution([], 0.0, None)
+    solution = iteration.solution([], 0.0, None)
+    if start is None or not start.is_close or not problem.job.properties.are_wanted or solution.failure:
+        return solution
+    # To compare forces, the filling stays as it was: unscreened, its change would count far too much.
+    assert solution.occupations is not None and start.filling is not None
+    iteration.spectrum.occupations = replace(solution.occupations, filling=start.filling)
+    return replace(solution, derivatives=iteration.derivatives())
+
+
+def _sample_goal(problem: Problem, goal: float) -> float:
+    """Forces are of first order in the error of the states, and so go as the root of that of the levels."""
+    return min(goal, _FORCE_GOAL * goal**2) if problem.job.properties.are_wanted else goal
 
 
 class Loop:
@@ -97,7 +111,12 @@ class Loop:
         """The residual over what is allowed. A user's bound is on the L² norm."""
         if self.settings.tolerance is not None:
             return residual.l2 / self.settings.tolerance
-        allowed = self.equation.allowed_change(self.precision, self._mixer.size, self.problem.job.is_for_energy)
+        job = self.problem.job
+        allowed = self.equation.allowed_change(
+            self.precision, self._mixer.size, job.is_for_energy and not job.properties.are_wanted
+        )
+        if job.properties.force_tolerance is not None:
+            allowed = min(allowed, _NOISE_SHARE * job.properties.force_tolerance / _FORCE_RESPONSE)
         return residual.change / max(allowed, _ROUNDING * self._mixer.size)
 
     def _is_at_rounding(self, changes: list[float]) -> bool:
@@ -144,12 +163,19 @@ class Loop:
             self._observe(error, f"the SCF loop had reached a density residual of {residual.l2:.1e}")
             with self.problem.stopwatch.stage("density"):
                 iteration.move_to(self._mixer.next_density(residual))
+        has_forces = is_final and is_settled and not spectrum.failure and self.problem.job.properties.are_wanted
+        derivatives = iteration.derivatives() if has_forces else None
         reports_levels = is_final and is_settled and not self.problem.job.is_for_energy
         if reports_levels and not spectrum.failure and spectrum.is_looser_than(self.precision):
             iteration.solve_states(min(self._last_goal, self.precision), self.precision)
         self._observe(error, failure)
         self._mixer.finish(residual)
-        return replace(iteration.solution(self.history, error, failure), secants=tuple(self._mixer.secants))
+        return replace(
+            iteration.solution(self.history, error, failure),
+            secants=tuple(self._mixer.secants),
+            derivatives=derivatives,
+            force_noise=_FORCE_RESPONSE * change,
+        )
 
     def at_fixed_density(self) -> Solution:
         self.iteration.solve_states(min(self._goal, self.precision), _LOOSE)
@@ -159,8 +185,13 @@ class Loop:
         """The states of these k-points in the present potential. The loop stays on its own."""
         iteration = copy.copy(self.iteration)
         iteration.sample(kpoints)
-        iteration.solve_states(self.precision / 2, _LOOSE)
-        return iteration.solution([], 0.0, None)
+        iteration.solve_states(_sample_goal(self.problem, self.precision / 2), _LOOSE)
+        solution = iteration.solution([], 0.0, None)
+        return (
+            replace(solution, derivatives=iteration.derivatives())
+            if self.problem.job.properties.are_wanted
+            else solution
+        )
 
     def _observe(self, error: float, failure: str | None) -> None:
         if self.observer is not None:

@@ -11,6 +11,7 @@ from fastigapw.arrays import Reals
 from fastigapw.bases.kind import Discretisation, Discretiser
 from fastigapw.bases.recipe import Recipe
 from fastigapw.hybrid.basis import Basis
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.model.kpoints import KPoints
 from fastigapw.numerics.mixing import Secant
 from fastigapw.runtime.parallel import Team
@@ -70,6 +71,7 @@ class Solution:
     `failure` says why the solution is not converged, or is None. The eigensolver and the lift η leave about
     `eigenvalue_errors` in the eigenvalues and `band_error` in the energy, both upwards. The SCF loop leaves about
     `scf_error`, in the measure of `basis.tolerance`. `secants` are what its mixer learnt.
+    The energy's `derivatives` are there if the job wants them, and the loop leaves about `force_noise` in each force.
     """
 
     discretisation: Discretisation
@@ -89,6 +91,8 @@ class Solution:
     scf_error: float
     failure: str | None
     secants: Sequence[Secant] = ()
+    derivatives: Derivatives | None = None
+    force_noise: float = 0.0
 
     @property
     def basis(self) -> Basis:

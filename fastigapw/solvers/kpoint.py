@@ -38,6 +38,12 @@ class Found:
     states: Array
     order: Indices | None = None
 
+    def of_bands(self, values: Reals) -> Reals:
+        """From a value for each level, ascending, to one for each of the wanted `states`."""
+        if not isinstance(self.space, CondensedSpace) or self.order is None:
+            return values
+        return values[np.argsort(self.order[: len(values)])][len(self.space.potential.core_levels) :]
+
     def whole(self) -> tuple[Space, Array]:
         """In the basis's own functions, cores included."""
         if not isinstance(self.space, CondensedSpace):

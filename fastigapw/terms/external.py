@@ -1,6 +1,7 @@
 """∫ρV, for the potential of the nuclei and any that the user adds."""
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Array, Reals
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.terms.term import ChargeTerm
 
 
@@ -12,3 +13,6 @@ class External(ChargeTerm):
 
     def potential_at(self, charge: Reals, points: Reals) -> Reals:
         return self.form.maker.ewald.evaluate(points) + self.form.core_correction(points)
+
+    def derivatives_at(self, charge: Reals) -> tuple[Derivatives, Array]:
+        return self.form.motion.external(charge), self.fields.split(self.form.external_load)[0]

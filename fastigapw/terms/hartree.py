@@ -2,8 +2,9 @@
 
 from functools import cached_property
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Array, Reals
 from fastigapw.bases.kind import PoissonSolver
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.terms.term import ChargeTerm
 
 
@@ -23,3 +24,6 @@ class Hartree(ChargeTerm):
 
     def potential_at(self, charge: Reals, points: Reals) -> Reals:
         return self.fields.evaluate(self._poisson.potential(charge), points)
+
+    def derivatives_at(self, charge: Reals) -> tuple[Derivatives, Array]:
+        return self.form.motion.hartree(charge)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastigapw.arrays import Reals
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.terms.term import ChargeTerm
 
 
@@ -12,3 +13,6 @@ class IonIon(ChargeTerm):
 
     def of_charge(self, charge: Reals) -> tuple[float, Reals]:
         return self.form.ion_energy, np.zeros_like(charge)
+
+    def derivatives_at(self, charge: Reals) -> tuple[Derivatives, float]:
+        return self.form.motion.ion_ion(), 0.0

@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Array, Reals
 from fastigapw.bases.kind import Discretisation
 from fastigapw.hybrid.fields import FieldSpace
+from fastigapw.model.derivatives import Derivatives
 from fastigapw.solvers.preconditioners import KineticInverse
 
 
@@ -36,6 +37,10 @@ class Term(ABC):
     def evaluate(self, density: Reals, points: Reals) -> Reals:
         """The potential of each row at any points."""
 
+    @abstractmethod
+    def derivatives(self, density: Reals) -> tuple[Derivatives, Array]:
+        """By the geometry, at fixed coefficients; and by each row's series, which the load only comes close to."""
+
 
 class ChargeTerm(Term):
     """One that does not feel the magnetisation."""
@@ -45,6 +50,14 @@ class ChargeTerm(Term):
 
     def potential_at(self, charge: Reals, points: Reals) -> Reals:
         return np.zeros(len(points))
+
+    def derivatives_at(self, charge: Reals) -> tuple[Derivatives, Array | float]:
+        raise NotImplementedError(f"the {self.name} term has no forces")
+
+    def derivatives(self, density: Reals) -> tuple[Derivatives, Array]:
+        slopes = np.zeros((len(density), self.fields.modes.size), complex)
+        derivatives, slopes[0] = self.derivatives_at(density[0])
+        return derivatives, slopes
 
     def __call__(self, density: Reals) -> tuple[float, Reals]:
         loads = np.zeros_like(density)

@@ -97,9 +97,9 @@ class BoxPatch:
     def gradient_load(self, weighted: Reals) -> Reals:
         return np.sum([_along_axis(matrix.T, weighted[s], s) for s, matrix in enumerate(self._derivatives)], axis=0)
 
-    def jump(self, flux: Reals, modes: Modes, series: Array, field: Reals, load: Reals) -> tuple[float, float]:
+    def surface(self, modes: Modes) -> None:
         """A box's field has no values on its faces, so the jump is not counted."""
-        return 0.0, 0.0
+        return None
 
     def contains(self, points: Reals) -> Indices:
         return np.flatnonzero((np.abs(points) <= self.half_widths).all(axis=1))

@@ -102,6 +102,7 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
         lmax=given.lmax or _lmax(model, radii, distances, aim.of_part("angular", model.charges)),
         condensation=given.condensation or tuple(map(rounded, condensation)),
         nuclear_layers=given.nuclear_layers or nuclear_layers,
+        for_forces=given.for_forces,
     )
 
 

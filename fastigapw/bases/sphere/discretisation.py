@@ -14,6 +14,7 @@ from fastigapw.bases.sphere.angular import angular_space
 from fastigapw.bases.sphere.channels import Channel, choose_channels
 from fastigapw.bases.sphere.condensation import CondensedSphere
 from fastigapw.bases.sphere.electrostatics import PseudoChargeSolver
+from fastigapw.bases.sphere.motion import SphereMotion
 from fastigapw.bases.sphere.operator import RadialOperator, SphereOperator
 from fastigapw.bases.sphere.patch import Y00, SpherePatch
 from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
@@ -45,11 +46,12 @@ class SphereDiscretisation(Discretisation):
         self.relativistic_tail = sum(
             _relativistic_tail(model, atom, keys.half_width) for _, keys, atom in pieces if atom
         )
+        self.has_exact_jumps = not recipe.has_first_potential
         self.spheres = [operator.patch for operator in operators]
         # Poisson's equation gives V if it is the potential of the nuclei alone.
         self._is_coulomb = model.truncation is None and model.potential is None
         self._smoothed_band = 0.0 if self._is_coulomb else _smoothed_band(maker.ewald, min(recipe.half_width))
-        band, radius = max(self._smoothed_band, recipe.pseudo_charge_band), model.cell.wave_number(recipe.cutoff)
+        band, radius = max(self._smoothed_band, recipe.least_band(model.cell)), model.cell.wave_number(recipe.cutoff)
         basis = Basis(model, recipe.precision, radius, self.spheres, 0 * model.positions, recipe.half_width, band)
         super().__init__(recipe, maker, basis, operators)
 
@@ -67,6 +69,10 @@ class SphereDiscretisation(Discretisation):
     @cached_property
     def ion_energy(self) -> float:
         return self._nuclear[1] if self._is_coulomb else super().ion_energy
+
+    @cached_property
+    def motion(self) -> SphereMotion:
+        return SphereMotion(self.basis, self._operators, self.pseudo_charges, self._nuclear[0])
 
     def _external_load(self) -> Reals:
         model, fields = self.basis.model, self.basis.fields

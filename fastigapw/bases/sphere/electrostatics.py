@@ -7,10 +7,12 @@ series falls to about exp(-β) a little beyond q = β/R.
 """
 
 from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Array, Reals
 from fastigapw.bases.sphere.angular import HarmonicExpansion
 from fastigapw.bases.sphere.patch import Y00, SpherePatch
 from fastigapw.bases.sphere.radial import RadialSpace
@@ -22,34 +24,65 @@ _LARGEST_BAND = 36.0  # the window is at rounding by here, and a narrower one on
 _FIRST_ZERO = 4.5  # that of j_(l+1) is about l and this. The least is lost beyond the band if the series ends there
 
 
-class _SphereTables:
+class _Raised(NamedTuple):
+    """q t' - l t for each of a sphere's tables t_l(q), which is what a strain changes them by."""
+
+    surface: Reals
+    multipoles: Reals
+    windows: Reals
+
+
+class SphereTables:
     """Multipoles are taken with (r/R)^l."""
 
     def __init__(self, patch: SpherePatch, lengths: Reals, band: float, first_widened: int) -> None:
         radial, lmax = patch.radial, patch.angular.field_lmax
-        ells = np.arange(lmax + 1)
-        shells, which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
-        bessel = spherical_bessel(shells, lmax + 2).T
+        ells, self._radius = np.arange(lmax + 1), radial.radius
+        self._shells, self._which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
+        self._bessel = bessel = spherical_bessel(self._shells, lmax + 2).T
         multipoles = radial.radius**3 * (bessel[:-2] + bessel[2:]) / (2 * ells[:, None] + 3)
-        windows = _windows(shells, min(band * radial.radius, _LARGEST_BAND), lmax, first_widened)
+        self._windows = partial(_windows, self._shells, min(band * radial.radius, _LARGEST_BAND), lmax, first_widened)
         self.surface, self.multipoles, self.windows = (
-            np.take(table, which, axis=1)[:, None] for table in (bessel[:-2], multipoles, windows)
+            np.take(table, self._which, axis=1)[:, None] for table in (bessel[:-2], multipoles, self._windows())
         )
         self.powers = (radial.radii[:, None] / radial.radius) ** np.repeat(ells, 2 * ells + 1)
         self.solve_inside = RadialPoisson(radial.rule, lmax)
 
+    @cached_property
+    def raised(self) -> _Raised:
+        tables = (
+            -self._shells * self._bessel[1:-1],
+            -(self._radius**3) * self._bessel[2:],
+            self._windows(is_raised=True),
+        )
+        return _Raised(*(np.take(table, self._which, axis=1) for table in tables))
 
-def _windows(x: Reals, band: float, lmax: int, first_widened: int) -> Reals:
+
+class Steps(NamedTuple):
+    """Of one solve: the neutral charge's series, each sphere's missing multipoles, and the series with those added."""
+
+    mean_charge: float
+    series: Array
+    missing: list[Reals]
+    smooth: Array
+    potential: Reals
+    mean_potential: float
+
+
+def _windows(x: Reals, band: float, lmax: int, first_widened: int, is_raised: bool = False) -> Reals:
     """∫ w_l(r) j_l(xr/R) r² dr for windows of unit multipole, by Sonine's second integral; 0 beyond x = band."""
     ells = np.arange(lmax + 1)[:, None]
     beta_squared = np.maximum(band**2 - (ells >= first_widened) * (ells + _FIRST_ZERO) ** 2, 0)
     quarter_squares = (beta_squared - np.append(np.minimum(x, band), 0) ** 2) / 4
     term = np.ones(quarter_squares.shape)
-    total = term.copy()
+    total, slope = term.copy(), np.zeros(term.shape)
     for k in range(1, int(band) + 20):  # the series of i_(l+1)(y) / y^(l+1)
+        if is_raised:
+            slope += term / (k + ells + 1.5)
         term *= quarter_squares / (k * (k + ells + 1.5))
         total += term
-    return x**ells / np.cumprod(2.0 * ells + 1, axis=0) * total[:, :-1] / total[:, -1:] * (x <= band)
+    shape = -0.5 * x**2 * slope[:, :-1] if is_raised else total[:, :-1]
+    return x**ells / np.cumprod(2.0 * ells + 1, axis=0) * shape / total[:, -1:] * (x <= band)
 
 
 class PseudoChargeSolver:
@@ -57,17 +90,17 @@ class PseudoChargeSolver:
 
     def __init__(self, fields: FieldSpace, spheres: Sequence[SpherePatch], first_widened: int) -> None:
         self.fields, modes = fields, fields.modes
-        tables: dict[RadialSpace, _SphereTables] = {}
-        self._spheres = []
+        tables: dict[RadialSpace, SphereTables] = {}
+        self.spheres = []
         for patch in spheres:
             lmax = patch.angular.field_lmax
             expansion = HarmonicExpansion(modes, patch.centre, lmax)
             if patch.radial not in tables:
-                tables[patch.radial] = _SphereTables(patch, expansion.lengths, modes.radius, first_widened)
-            self._spheres.append((patch, expansion, tables[patch.radial]))
+                tables[patch.radial] = SphereTables(patch, expansion.lengths, modes.radius, first_widened)
+            self.spheres.append((patch, expansion, tables[patch.radial]))
 
     def potential(self, density: Reals) -> Reals:
-        return self._solve(density, np.zeros(len(self._spheres)))
+        return self._solve(density, np.zeros(len(self.spheres)))
 
     def nuclear(self, charges: Reals) -> tuple[Reals, float]:
         """The potential of nuclei at the centres, as an electron feels it, and their own energy.
@@ -77,24 +110,30 @@ class PseudoChargeSolver:
         potential = self._solve(np.zeros(self.fields.size), -charges)
         background = charges.sum() / self.fields.modes.cell.volume
         energy = 0.0
-        for charge, (patch, _, _), part in zip(charges, self._spheres, self.fields.split(potential)[1], strict=True):
+        for charge, (patch, _, _), part in zip(charges, self.spheres, self.fields.split(potential)[1], strict=True):
             at_centre = Y00 * part[-1, 0] + charge / patch.radius + 2 * np.pi / 3 * background * patch.radius**2
             energy -= 0.5 * charge * at_centre
         return potential, float(energy)
 
     def _solve(self, density: Reals, point_charges: Reals) -> Reals:
+        steps = self.steps(density, point_charges)
+        return steps.potential - steps.mean_potential * self.fields.one
+
+    def steps(self, density: Reals, point_charges: Reals) -> Steps:
         fields, volume = self.fields, self.fields.modes.cell.volume
-        series, parts = fields.split(density - (fields.integral @ density + point_charges.sum()) / volume * fields.one)
-        smooth = series.copy()
-        for (patch, expansion, tables), part, charge in zip(self._spheres, parts, point_charges, strict=True):
+        mean = float(fields.integral @ density + point_charges.sum()) / volume
+        series, parts = fields.split(density - mean * fields.one)
+        smooth, added = series.copy(), []
+        for (patch, expansion, tables), part, charge in zip(self.spheres, parts, point_charges, strict=True):
             missing = patch.radial.weights @ (tables.powers * part) - expansion.project(series, tables.multipoles)
             missing[0, 0] += charge * Y00
             smooth += expansion.synthesise(missing, tables.windows) / volume
+            added.append(missing)
         outside = fields.modes.coulomb * smooth
         inside = []
-        for (patch, expansion, tables), part, charge in zip(self._spheres, parts, point_charges, strict=True):
+        for (patch, expansion, tables), part, charge in zip(self.spheres, parts, point_charges, strict=True):
             own = tables.solve_inside(part)
             own[:, 0] += charge / Y00 * (1 / patch.radial.radii - 1 / patch.radius)
             inside.append(own + tables.powers * expansion.project(outside, tables.surface))
         potential = fields.join(outside, inside)
-        return potential - (fields.integral @ potential) / volume * fields.one
+        return Steps(mean, series, added, smooth, potential, float(fields.integral @ potential) / volume)

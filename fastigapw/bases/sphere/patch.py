@@ -112,11 +112,8 @@ class SpherePatch:
         tangential = (weighted[1:] @ self.angular.gradients).sum(axis=0) / self.radial.radii[:, None]
         return self.radial.derivative.T @ self.grid_load(weighted[0]) + tangential
 
-    def jump(self, flux: Reals, modes: Modes, series: Array, field: Reals, load: Reals) -> tuple[float, Array]:
-        surface = BesselSampler(self, modes, self.radial.radii[-1:])
-        normal = self.radius**2 * self.grid_load(self.angular.weights * flux[0, -1:])
-        load[-1] -= normal[0]
-        return float(np.vdot(normal, surface.field(series) - field[-1])), surface.moments(normal)
+    def surface(self, modes: Modes) -> SphereSurface:
+        return SphereSurface(self, modes)
 
     def contains(self, points: Reals) -> Indices:
         return np.flatnonzero(np.einsum("ij,ij->i", points, points) <= self.radius**2)
@@ -184,3 +181,15 @@ class BesselSampler:
 
     def moments(self, load: Reals) -> Array:
         return self._expansion.synthesise(load, self._table)
+
+
+class SphereSurface:
+    def __init__(self, patch: SpherePatch, modes: Modes) -> None:
+        self._patch, self._sampler = patch, BesselSampler(patch, modes, patch.radial.radii[-1:])
+        self.areas = patch.radius**2 * patch.angular.weights
+
+    def jump(self, series: Array, field: Reals) -> Reals:
+        return self._patch.grid_values(self._sampler.field(series)[0] - field[-1])
+
+    def series_load(self, weighted: Reals) -> Array:
+        return self._sampler.moments(self._patch.grid_load(weighted[None]))

@@ -18,6 +18,7 @@ _LONE_GRADING_POWER = 0.75
 _RICHER_CONDENSATION = 1 / 30
 _LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sphere
 _FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
+_FREE_DIGITS, _WIDEST_BAND = 4.8, 3.5  # for forces, each further digit of precision takes the band one cutoff further
 _WINDOW_MARGIN = 3.0  # the pseudo-charges' series falls as exp(-q·R), times a slow factor that this covers
 
 
@@ -41,25 +42,38 @@ class SphereRecipe(PatchRecipe):
     lmax: tuple[int, ...]
     condensation: tuple[float, ...]
     nuclear_layers: tuple[int, ...]
+    for_forces: bool = False
 
     @property
     def spheres(self) -> list[SphereKeys]:
         return list(map(SphereKeys, *(getattr(self, name) for name in SphereKeys._fields)))
 
+    def least_band(self, cell: Cell) -> float:
+        """The wave number at which a smooth charge inside each sphere has a series that ends, to about `precision`.
+
+        Forces also feel where the series of a gradient functional's potential is cut.
+        """
+        in_cutoffs = min(-math.log10(self.precision) - _FREE_DIGITS, _WIDEST_BAND) if self.for_forces else 0
+        for_windows = (_WINDOW_MARGIN - math.log(self.precision)) / min(self.half_width)
+        return max(for_windows, cell.wave_number(in_cutoffs * self.cutoff))
+
     @property
-    def pseudo_charge_band(self) -> float:
-        """The wave number at which a smooth charge inside each sphere has a series that ends, to about `precision`."""
-        return (_WINDOW_MARGIN - math.log(self.precision)) / min(self.half_width)
+    def has_first_potential(self) -> bool:
+        """Runs that checkpoint format 1 could hold keep the potential that they had there, and so their levels.
+
+        It is a little further from the derivative of the energy, which only forces feel.
+        """
+        return not (self.for_forces or any(self.condensation) or any(self.nuclear_layers))
 
     @property
     def first_widened_window(self) -> int:
-        """Spheres that checkpoint format 1 could hold keep the potential that they had there, where that was good."""
-        return 0 if any(self.nuclear_layers) else _FIRST_LEAKY_WINDOW
+        return _FIRST_LEAKY_WINDOW if self.has_first_potential else 0
 
     def as_given(self) -> BasisSettings:
         given = replace(super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax)
         return replace(
             given,
+            for_forces=self.for_forces,
             condensation=self.condensation if any(self.condensation) else None,
             nuclear_layers=self.nuclear_layers if any(self.nuclear_layers) else None,
         )
@@ -102,7 +116,7 @@ class SphereRecipe(PatchRecipe):
             wave_radius=cell.wave_number(self.cutoff),
             reaches=self.half_width,
             surface_moments=harmonics.tolist(),
-            least_band=self.pseudo_charge_band,
+            least_band=self.least_band(cell),
             tables=int(np.unique(field_harmonics).sum()) + len(layers),
             is_condensed=is_condensed,
         )

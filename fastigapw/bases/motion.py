@@ -1,0 +1,36 @@
+"""What a kind of basis provides if it has forces and stress.
+
+Patches move rigidly with their nuclei, and a strain changes the wave vectors at fixed indices. Each method gives the
+derivatives of some number while all coefficients stay as they are.
+"""
+
+from typing import Protocol
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.hybrid.modes import Modes
+from fastigapw.hybrid.space import Space
+from fastigapw.model.derivatives import Derivatives
+
+
+class Motion(Protocol):
+    def outside_integral(self, modes: Modes, series: Array) -> Derivatives:
+        """Of its integral over Ω_out."""
+
+    def surface_penalty(self, modes: Modes, density: Array) -> tuple[float, Derivatives]:
+        """What the waves of this density pay on the interface, and the derivatives of that."""
+
+    def coupling(self, space: Space, states: Array, energies: Reals) -> Derivatives:
+        """Of Σ c†(H - λM)c over these columns, as far as it goes through the waves' moments on the interface."""
+
+    def jumps(self, series: Array, weights: list[Reals]) -> Derivatives:
+        """Of the sum of each surface's `jump` times its weights."""
+
+    def hartree(self, charge: Reals) -> tuple[Derivatives, Array]:
+        """Of the Hartree energy. The series is the exact derivative of that by the charge's own series."""
+
+    def external(self, charge: Reals) -> Derivatives: ...
+
+    def ion_ion(self) -> Derivatives: ...
+
+    def following(self, series: Array, slope: Array) -> Derivatives:
+        """Of `slope` · `series`, if the series is carried along by the nearest patches and does not stay as it is."""

@@ -1,0 +1,83 @@
+"""The derivatives of the energy by the positions and the strain.
+
+The energy is stationary in the states and the density, so only what depends on the geometry at fixed coefficients
+counts: the blocks of H and M, and each term. But the potential that the states were solved in is not quite the
+derivative of the energy by their density, as the loop stopped short and the loads are cut to series. That difference
+is taken against a density that moves with the atoms.
+"""
+
+import itertools
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.bases.kind import Discretisation
+from fastigapw.hybrid.space import HybridSpace
+from fastigapw.model.derivatives import Derivatives
+from fastigapw.model.model import SPIN_SIGNS
+from fastigapw.scf.spectrum import Spectrum
+from fastigapw.solvers.kpoint import Found
+from fastigapw.terms.term import Term
+
+_EMPTY = 1e-13
+_PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
+
+
+def energy_derivatives(
+    form: Discretisation, spectrum: Spectrum, terms: Iterable[Term], load: Reals, density: Reals
+) -> Derivatives:
+    """`load` is the potential of `density`, and `spectrum` has its states."""
+    fields, team = form.basis.fields, spectrum.problem.team
+    total, slopes = band_derivatives(form, spectrum, load), -fields.split(load)[0]
+    for derivatives, slope in team.map(lambda term: term.derivatives(density), terms):
+        total, slopes = total + derivatives, slopes + slope
+    for series, slope in zip(fields.split(density)[0], slopes, strict=True):
+        total += form.motion.following(series, slope)
+    return team.agree(total.symmetrised(spectrum.problem.kpoints.symmetry))
+
+
+def band_derivatives(form: Discretisation, spectrum: Spectrum, load: Reals) -> Derivatives:
+    """Of Σ weight · filling · λ, at a fixed load."""
+    problem, modes, motion = spectrum.problem, form.basis.wave_grid.modes, form.motion
+    weights, atoms = problem.row_weights[:, None] * spectrum.filling, len(form.basis.patches)
+
+    def of_row(row: int) -> tuple[Derivatives, Array]:
+        return spectrum.with_states(row, partial(_of_states, form, weights[row], spectrum.values[row]))
+
+    coupling, series = Derivatives.of_strain(atoms), np.zeros((problem.channels, 2 + len(_PAIRS), modes.size), complex)
+    for row, (own, sums) in zip(spectrum.solvers, problem.team.map(of_row, spectrum.solvers), strict=True):
+        coupling += own
+        series[row // len(problem.kpoints.weights)] += sums
+    coupling = sum(problem.team.ranks.exchange(coupling), Derivatives.of_strain(atoms))
+    series = problem.team.total(series.view(float)).view(complex)
+
+    density, levels, *squares = series.sum(axis=0)
+    mask, kinetic = modes.cell.volume * form.mask.series, np.zeros((3, 3))
+    for (first, second), square in zip(_PAIRS, squares, strict=True):
+        kinetic[first, second] = kinetic[second, first] = np.vdot(mask, square).real
+    # Those were of ∂_α + ∂_β, or of ∂_α alone.
+    kinetic = np.where(np.eye(3), kinetic, (kinetic - np.add.outer(kinetic.diagonal(), kinetic.diagonal())) / 2)
+    local = sum(own for pair, own in zip(_PAIRS, squares, strict=True) if pair[0] == pair[1]) / 2 - levels
+    penalty, of_penalty = motion.surface_penalty(modes, density)
+    fields = form.basis.fields
+    potentials = SPIN_SIGNS[: problem.channels, : len(load)] @ fields.split(load)[0]
+    pairs = zip(potentials, series[:, 0], strict=True)
+    potential = sum(np.vdot(modes.adopt(fields.modes, own), charge).real for own, charge in pairs)
+    # Each wave is normalised over the cell, so all of these also fall as its volume grows.
+    dilution = float(np.vdot(mask, local).real + penalty + potential)
+    return (coupling + of_penalty + motion.outside_integral(modes, local)).plus_strain(-kinetic - dilution * np.eye(3))
+
+
+def _of_states(form: Discretisation, weights: Reals, levels: Reals, found: Found) -> tuple[Derivatives, Array]:
+    """Through the interface; and the series of |ψ|², of λ|ψ|² and of the squares of ψ's derivatives outside."""
+    space, (weights, levels) = found.space, map(found.of_bands, (weights, levels))
+    assert isinstance(space, HybridSpace)
+    occupied = np.flatnonzero(weights > _EMPTY)
+    states, levels = np.ascontiguousarray(found.states[:, occupied] * np.sqrt(weights[occupied])), levels[occupied]
+    waves, density_of, lowest = space.whole_waves(states), space.wave_operator.density, levels.min(initial=0)
+    gradient, density = space.waves.gradient(waves), density_of(waves)
+    squares = [density_of(gradient[first] + (first != second) * gradient[second]) for first, second in _PAIRS]
+    series = np.array([density, density_of(waves * np.sqrt(levels - lowest)) + lowest * density, *squares])
+    return form.motion.coupling(space, states, levels), series
