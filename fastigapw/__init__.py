@@ -11,6 +11,7 @@ from fastigapw.runtime import VERSION
 
 if TYPE_CHECKING:
     from fastigapw.driver import load, matrices, run
+    from fastigapw.moving.relaxation import relax
     from fastigapw.result import Result
 
 __version__ = VERSION
@@ -23,10 +24,11 @@ __all__ = [
     "__version__",
     "load",
     "matrices",
+    "relax",
     "run",
 ]
 
-_HOMES = {"run": "driver", "load": "driver", "matrices": "driver", "Result": "result"}
+_HOMES = {"run": "driver", "load": "driver", "matrices": "driver", "relax": "moving.relaxation", "Result": "result"}
 _SUBMODULES = ("analysis", "calculator", "properties")
 
 if not TYPE_CHECKING:  # a type checker that saw this would accept every misspelt name

@@ -9,27 +9,30 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, Parameters, all_changes, equal, kpts2kpts, kpts2sizeandoffsets
 from ase.dft.kpoints import BandPath, monkhorst_pack
-from ase.units import Hartree
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree
 
 from fastigapw.arrays import Indices, Reals
-from fastigapw.driver import advised, checked, solve_job
+from fastigapw.driver import advised
+from fastigapw.io.input import load_job
 from fastigapw.io.problems import nearest, refusal, shown, warn
-from fastigapw.io.reading import read_job
+from fastigapw.io.reading import with_symmetry
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
 from fastigapw.io.values import flag, real
 from fastigapw.model.model import Model
 from fastigapw.model.nuclei import CorePhysics
+from fastigapw.moving.path import Path
 from fastigapw.properties.states import default_band_count, levels_at
 from fastigapw.result import Result, run_of
 from fastigapw.settings import BasisSettings
 
 __all__ = ["IGAPW"]
 
-_SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
 _MODEL_WORDS = ("xc", "relativity", "nucleus")
 _READERS = {key: KEYS["model"][key].read for key in (*_MODEL_WORDS, "smearing")} | {
     "tolerance": KEYS["basis"]["tolerance"].read,
+    "force_tolerance": KEYS["properties"]["force_tolerance"].read,
     "spinpol": flag,
     "charge": real(-1e5, 1e5),
 }
@@ -38,7 +41,7 @@ _ASE_KEYWORDS = (*_PLACES, "restart", "ignore_bad_restart_file")
 
 
 class IGAPW(Calculator):
-    """All-electron Kohn-Sham energies.
+    """All-electron Kohn-Sham energies, forces and stress.
 
     xc: "pbe", "pbesol", "revpbe", "lda", "lda-pz" or "lda-vwn".
     relativity: "none", "zora" or "zora-dirac".
@@ -49,13 +52,14 @@ class IGAPW(Calculator):
         BandPath (at fixed density).
     smearing: k_B·T of the Fermi-Dirac occupations, in eV.
     tolerance: the error wanted in the energy, in eV per atom.
+    force_tolerance: the error wanted in each component of a force, in eV/Å.
     threads: the most threads to use.
     overrides: further input keys in atomic units, such as ["scf.max_iterations=200"].
 
     ASE's own keywords, such as label and directory, are accepted. No file is read or written.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "magmom", "magmoms"]  # type: ignore[misc]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]  # type: ignore[misc]
     default_parameters: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         "xc": Model.xc,
         "relativity": CorePhysics.relativity,
@@ -65,6 +69,7 @@ class IGAPW(Calculator):
         "kpts": (1, 1, 1),
         "smearing": Model.smearing * Hartree,
         "tolerance": BasisSettings.tolerance * Hartree,
+        "force_tolerance": None,
         "threads": None,
         "overrides": (),
     }
@@ -75,7 +80,8 @@ class IGAPW(Calculator):
         self.result: Result | None = None
         self._ground: tuple[Atoms, Result] | None = None
         self._last_set: dict[str, Any] = {}
-        self._was_given_kpts = False
+        self._was_given_kpts = self._wants_forces = self._was_rounded = False
+        self._path = Path()
         for_ase = {key: parameters.pop(key) for key in _ASE_KEYWORDS if key in parameters}
         if for_ase.pop("restart", None) is not None:
             warn("restart", "is not used: the calculator reads no file; fastigapw.run restarts from a checkpoint")
@@ -109,6 +115,7 @@ class IGAPW(Calculator):
         if isinstance(given.get("kpts"), BandPath) or isinstance(self.parameters.get("kpts"), BandPath):
             self.parameters["kpts"] = self.parameters["kpts"] if "kpts" not in given else None  # paths do not compare
         changed: dict[str, Any] = super().set(**given)
+        self._wants_forces &= not changed
         if self._ground and changed.keys() - {"kpts", "threads"}:
             self._ground = (Atoms(), self._ground[1])  # still a good start, but no longer this ground state
         return changed
@@ -136,7 +143,12 @@ class IGAPW(Calculator):
         self.results, self.result = {}, None
         if self.atoms is None:
             raise refusal("atoms", "none are attached; set atoms.calc to this calculator")
+        # Once they were asked for they are always computed, as an optimiser may ask for the energy first.
+        self._wants_forces |= not {"forces", "stress"}.isdisjoint(properties)
         if (path := self._band_path()) is not None:
+            if self._wants_forces:
+                self._wants_forces = False
+                raise refusal("kpts", "a band path has no forces or stress; use a k-grid")
             if self._ground is None or self._ground[0] != self.atoms:
                 raise refusal("kpts", "a band path keeps the density fixed, so first get the energy on a k-grid")
             result, points = self._ground[1], path.kpts
@@ -161,6 +173,10 @@ class IGAPW(Calculator):
             "eigenvalues": levels * Hartree,
             "occupations": filling,
         }
+        if result.forces is not None and path is None:
+            self.results["forces"] = result.forces * Hartree / Bohr
+        if result.stress is not None and path is None:
+            self.results["stress"] = full_3x3_to_voigt_6_stress(result.stress * Hartree / Bohr**3)
         if result.magnetic_moment is not None:
             self.results["magmom"] = result.magnetic_moment
         if result.magnetic_moments is not None:
@@ -186,10 +202,16 @@ class IGAPW(Calculator):
             | {key: given[key] for key in _MODEL_WORDS},
             "kpoints": {} if self._leaves_kpoints_open() else _kpoint_table(given["kpts"], atoms),
             "basis": {"tolerance": given["tolerance"] / Hartree},
+            "properties": {"force_tolerance": given["force_tolerance"] and given["force_tolerance"] * Bohr / Hartree},
         }
-        job = read_job(source, given["overrides"])
-        last = self._ground[1] if self._ground and _is_close(run_of(self._ground[1]).model, job.model) else None
-        result = advised(checked(solve_job(job, run_of(last).solution if last else None, given["threads"])))
+        asked = ["properties.forces=true", "properties.stress=true"] * self._wants_forces
+        job = load_job(source, [*([own] if isinstance(own := given["overrides"], str) else own), *asked])
+        # Along a path that began at exact places, a tiny move is meant, and is no rounding.
+        if not self._path.is_near(job.model) or self._was_rounded or not job.properties.are_wanted:
+            restored = with_symmetry(job)
+            job, self._was_rounded = restored, restored is not job
+        is_dynamics = job.properties.are_wanted and bool(atoms.get_momenta().any())
+        result = advised(self._path.solve(job, given["threads"], is_dynamics))
         self._ground = atoms.copy(), result
         return result
 
@@ -298,11 +320,3 @@ def _kpoint_table(kpts: Any, atoms: Atoms) -> dict[str, Any]:
         return {"grid": list(size), "shift": (_monkhorst_pack_shift(np.array(size)) + np.multiply(offsets, size)) % 1}
     except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
         raise refusal("kpts", f"{shown(kpts)} is not a grid size, a list of points or a band path: {error}") from None
-
-
-def _is_close(old: Model, new: Model) -> bool:
-    if not np.array_equal(old.charges, new.charges):
-        return False
-    deformation = np.linalg.solve(old.cell.lattice, new.cell.lattice)
-    moves = new.cell.wrap(new.positions - old.positions @ deformation)
-    return bool(np.abs(deformation - np.eye(3)).max() < _SMALL_STRAIN and np.abs(moves).max() < _SMALL_MOVE)

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import fastigapw
-from fastigapw.commands import paper, properties, solve
+from fastigapw.commands import paper, properties, relax, solve
 from fastigapw.commands.common import BAD_INPUT, DONE, NOT_CONVERGED
 from fastigapw.commands.signals import Stopped
 from fastigapw.errors import ConvergenceError, InputError, InputWarning
@@ -84,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastigapw {fastigapw.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (solve, properties, paper):
+    for module in (solve, relax, properties, paper):
         module.declare(commands)
     return parser
 

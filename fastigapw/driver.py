@@ -151,7 +151,8 @@ def solve_job(
         with working_team(
             threads, threads * ranks.size if job.kpoints.tolerance else solves, plan.expected_bytes, ranks
         ) as team:
-            problem = Problem(job, kpoints, Discretiser(job.model), team, stopwatch)
+            maker = earlier.discretisation.maker.moved_to(job.model) if earlier else Discretiser(job.model)
+            problem = Problem(job, kpoints, maker, team, stopwatch)
             outcome = solve_to_tolerance(problem, plan, earlier and _usable(earlier, job, plan), recorder.step)
     outcome.solution.release()
     result = Result(job, outcome, stopwatch.report())

@@ -75,8 +75,8 @@ class PropertySettings:
 class Job:
     """Everything that one run needs. `source` is the input as plain data that names no other file.
 
-    `is_for_energy` is no input key. It says that nothing but the energy will be read, so the levels need not settle.
-    Nor is `slack`: the SCF loop may stop at so many times the basis's precision.
+    These are no input keys. `is_for_energy` says that the levels will not be read, so they need not settle. The SCF
+    loop may stop at `slack` times the basis's precision. Unless it `wants_species`, no estimate is split by element.
     """
 
     model: Model
@@ -88,6 +88,7 @@ class Job:
     is_for_energy: bool = False
     properties: PropertySettings = PropertySettings()
     slack: float | None = None
+    wants_species: bool = True
 
     def with_properties(self, properties: PropertySettings) -> Self:
         return replace(self, properties=properties, basis=replace(self.basis, for_forces=properties.are_wanted))

@@ -7,15 +7,25 @@ from rattled_cases import rattled
 from reference_cases import run
 
 from fastigapw.model.elements import GIGAPASCALS
-from perf.studies import study_parser, tabulate
+from perf.common import ROOT
+from perf.studies import measured, study_parser, tabulate
 
 COUNT, MOST_FORCE, MOST_GIGAPASCALS = 30, 5e-4, 0.3
 
 
+def solved(seed, tolerance):
+    return run(rattled(seed, properties={"forces": True, "stress": True}, basis={"tolerance": tolerance}), threads=1)
+
+
+def tight_values(seed):
+    table = solved(seed, 1e-6).to_dict()
+    return table["forces"], table["stress"]
+
+
 def measure(seed):
-    source = rattled(seed, properties={"forces": True, "stress": True})
-    result, tight = run(source, threads=1), run(source | {"basis": {"tolerance": 1e-6}}, threads=1)
-    force, stress = np.abs(result.forces - tight.forces).max(), np.abs(result.stress - tight.stress).max()
+    ((forces, stresses),) = measured(ROOT / "build" / "forces-tight", {str(seed): seed}, tight_values).values()
+    result = solved(seed, 1e-4)
+    force, stress = np.abs(result.forces - forces).max(), np.abs(result.stress - stresses).max()
     is_covered = force <= result.force_error_estimate and stress <= result.stress_error_estimate
     return {
         "Formula": result.structure["formula"],

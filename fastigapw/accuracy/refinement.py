@@ -122,7 +122,7 @@ def _settle_basis(
             tolerance = min(job.basis.tolerance, estimate.total / for_forces if for_forces > 1 else math.inf)
             is_enough = fixed or estimate.total + left <= tolerance
             parts = {}
-            if (job.basis.estimate and not job.is_for_energy) or (
+            if (job.basis.estimate and job.wants_species) or (
                 not is_enough and estimate.patches > BUDGET * tolerance / 2
             ):
                 parts = errors_by_species(*sample)

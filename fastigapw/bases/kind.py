@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -123,7 +123,9 @@ class Discretiser:
     """Makes discretisations of one model, which share whatever they have in common."""
 
     model: Model
+    _portable: dict[object, Any] = field(default_factory=dict)
     _shared: dict[object, Any] = field(default_factory=dict)
+    _inherited: Mapping[object, Any] = field(default_factory=dict)
 
     def __call__(self, recipe: Recipe) -> Discretisation:
         return _kind_named(recipe.kind).discretise(recipe, self)
@@ -133,6 +135,16 @@ class Discretiser:
             self._shared[key] = build()
         value: Value = self._shared[key]
         return value
+
+    def portable(self, key: object, build: Callable[[], Value]) -> Value:
+        """The same for what depends on its key alone, and so can serve the next geometry too."""
+        if key not in self._portable:
+            self._portable[key] = self._inherited[key] if key in self._inherited else build()
+        value: Value = self._portable[key]
+        return value
+
+    def moved_to(self, model: Model) -> Discretiser:
+        return Discretiser(model, _inherited=self._portable)
 
     @cached_property
     def ewald(self) -> EwaldPotential:

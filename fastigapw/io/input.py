@@ -67,7 +67,7 @@ def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
 def with_geometry(job: Job, model: Model) -> Job:
     """The job for the same atoms in the cell and places of `model`."""
     atoms = [
-        {key: atom[key] for key in ("element", "charge", "moment") if key in atom} | {"position": position}
+        {key: atom[key] for key in atom if key not in ("position", "fractional")} | {"position": position}
         for atom, position in zip(job.source["atoms"], model.positions.tolist(), strict=True)
     ]
     source = {**job.source, "cell": {"units": "bohr", "lattice": model.cell.lattice.tolist()}, "atoms": atoms}

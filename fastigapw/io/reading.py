@@ -17,7 +17,11 @@ _ALLOWED_PRECISIONS = 3.0  # so a thirtieth of basis.tolerance, for a bound that
 
 
 def read_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPotential | None = None) -> Job:
-    job = load_job(source, overrides, potential)
+    return with_symmetry(load_job(source, overrides, potential))
+
+
+def with_symmetry(job: Job) -> Job:
+    """It also warns of too few k-points."""
     # Only the Kohn-Sham tolerance is on the energy alone. Levels move in first order.
     if job.model.kind != "kohn-sham":
         return job

@@ -42,6 +42,13 @@ _TOLERANCE = positive(1e6)
 _STEPS = whole(1, 10**9)
 
 
+def _each_axis(value: Any, key: str) -> Any:
+    flags = one_or_list_of(flag, 3)(value, key)
+    if isinstance(flags, list) and len(flags) != 3:
+        raise refusal(key, f"must be true or false, or a list of 3 with one for each axis, not {len(flags)}")
+    return flags
+
+
 class Key(NamedTuple):
     read: Reader
     kinds: tuple[str, ...] = KINDS
@@ -60,6 +67,8 @@ KEYS: dict[str, dict[str, Key]] = {
         "position": Key(_POINT),
         "fractional": Key(_POINT),
         "moment": Key(one_or_list_of(real(-1e4, 1e4), 3)),
+        "fixed": Key(_each_axis),
+        "fixed_fractional": Key(_each_axis),
     },
     "model": {
         "kind": Key(choice(*KINDS)),
@@ -128,7 +137,7 @@ KEYS: dict[str, dict[str, Key]] = {
 
 _EXCLUSIVE = {
     "cell": [("lattice", "file")],
-    "atoms": [("element", "charge"), ("position", "fractional")],
+    "atoms": [("element", "charge"), ("position", "fractional"), ("fixed", "fixed_fractional")],
     "kpoints": list(itertools.combinations(("grid", "points", "spacing", "tolerance"), 2)),
 }
 
@@ -149,7 +158,7 @@ def _read_atoms(content: Any) -> list[Tables]:
         raise refusal("atoms", "must be a list of tables: head each atom with [[atoms]], not [atoms]")
     atoms: list[Tables] = list_of(lambda atom, path: _read_table(atom, "atoms", path), MAX_ATOMS)(content, "atoms")
     for index, atom in enumerate(atoms):
-        for first, second in _EXCLUSIVE["atoms"]:
+        for first, second in _EXCLUSIVE["atoms"][:2]:
             if first not in atom and second not in atom:
                 raise refusal(f"atoms[{index}]", f"needs `{first}` or `{second}`")
     return atoms

@@ -26,6 +26,7 @@ _SURE_SIGNS = {
     "cif": r"^[ \t]*_cell[._]length_a\b",
 }
 _LIKELY_SIGNS = {"extxyz": r"\A\s*\d+ *\n.*lattice", "vasp": r"^[ \t]*(direct|cartesian)\b"}
+_FIXING_KEYS = {"FixAtoms": "fixed", "FixCartesian": "fixed", "FixScaled": "fixed_fractional"}
 _INTO_A_BOX = "to put it in a box, call atoms.center(vacuum=4) and set atoms.pbc = True in ASE"
 
 
@@ -75,9 +76,21 @@ def read_structure(path: str) -> Tables:
     atoms.set_array("initial_magmoms", None)
     atoms.set_initial_magnetic_moments(next((own for own in sources if np.any(own)), None))
     tables = structure_tables(atoms, key)
+    _mark_fixed(tables["atoms"], atoms, key)
     if count > 1:
         warn(key, f"holds {count} structures; the last is used")
     return tables
+
+
+def _mark_fixed(tables: list[Tables], atoms: Atoms, key: str) -> None:
+    for constraint in atoms.constraints:
+        kind = type(constraint).__name__
+        if kind not in _FIXING_KEYS:
+            warn(key, f"its constraint {kind} is ignored; only fixed atoms and fixed coordinates are kept")
+            continue
+        mask = np.broadcast_to(getattr(constraint, "mask", True), 3)
+        for number in constraint.index if mask.any() else ():
+            tables[number]["fixed" if mask.all() else _FIXING_KEYS[kind]] = bool(mask.all()) or mask.tolist()
 
 
 def _check_crystal(atoms: Atoms, key: str) -> None:

@@ -1,4 +1,4 @@
-"""The equation of state: a Birch-Murnaghan fit to the energies at several volumes."""
+"""The equation of state: a Birch-Murnaghan fit to the energies at several volumes, and with few to the pressures."""
 
 from __future__ import annotations
 
@@ -48,6 +48,7 @@ class EquationOfState:
     error_estimate: float | None
     volume_error_estimate: float | None = None
     kpoint_grid: tuple[int, ...] | None = None
+    pressures: Reals | None = None
 
     @property
     def bulk_modulus_gpa(self) -> float | None:
@@ -62,6 +63,7 @@ class EquationOfState:
     def to_dict(self) -> dict[str, Any]:
         arrays = {"volumes": self.volumes.tolist(), "energies": self.energies.tolist()}
         arrays["kpoint_grid"] = self.kpoint_grid and list(self.kpoint_grid)
+        arrays["pressures"] = None if self.pressures is None else self.pressures.tolist()
         return {**vars(self), **arrays, "bulk_modulus_gpa": self.bulk_modulus_gpa}
 
     def plot(self, path: PathLike | None = None, title: str = "") -> Figure:
@@ -74,15 +76,24 @@ class EquationOfState:
             label = (
                 f"V = {self.volume:.2f}, B = {self.bulk_modulus_gpa:.1f} GPa, B' = {self.bulk_modulus_derivative:.2f}"
             )
-        axes.plot(fine, 1e3 * (_fit(self.volumes, self.energies)(fine ** (-2 / 3)) - lowest), label=label)
+        axes.plot(
+            fine, 1e3 * (_fit(self.volumes, self.energies, self.pressures)(fine ** (-2 / 3)) - lowest), label=label
+        )
         axes.legend(loc="upper center")
         set_title(figure, title)
         return save_figure(figure, path)
 
 
-def _fit(volumes: Reals, energies: Reals) -> np.polynomial.Polynomial:
+def _fit(volumes: Reals, energies: Reals, pressures: Reals | None) -> np.polynomial.Polynomial:
     """The Birch-Murnaghan form is a cubic in V^(-2/3), so the fit is linear and cannot fail."""
-    return np.polynomial.Polynomial.fit(volumes ** (-2 / 3), energies, 3)
+    x = volumes ** (-2 / 3)
+    if pressures is None:
+        return np.polynomial.Polynomial.fit(x, energies, 3)
+    # A pressure counts as the energy that it makes over one step of the volume.
+    powers, step = [np.polynomial.Polynomial.basis(n, [x[-1], x[0]]) for n in range(4)], volumes[1] - volumes[0]
+    table = np.array([np.append(own(x), step * 2 / 3 * x / volumes * own.deriv()(x)) for own in powers]).T
+    fitted = np.linalg.lstsq(table, np.append(energies - energies[0], step * pressures), rcond=None)[0]
+    return np.polynomial.Polynomial(fitted, [x[-1], x[0]]) + float(energies[0])
 
 
 def _volume_error(centre: Result, error_slope: float | None, modulus: float) -> float | None:
@@ -100,15 +111,20 @@ def equation_of_state(
     points: int = 7,
     threads: int | None = None,
 ) -> EquationOfState:
-    """Over `points` volumes within ±`spread` of that of an input or a result, with the fractional positions fixed."""
-    ratios = 1 + real(0, 0.5, exclusive=True)(spread, "spread") * np.linspace(-1, 1, whole(5, 101)(points, "points"))
+    """Over `points` volumes within ±`spread` of that of an input or a result, with the fractional positions fixed.
+
+    With fewer than 7 the pressures are fitted too, and 3 are then enough.
+    """
+    ratios = 1 + real(0, 0.5, exclusive=True)(spread, "spread") * np.linspace(-1, 1, whole(3, 101)(points, "points"))
     job = run_of(source).job if isinstance(source, Result) else read_job(source, overrides)
     if equation_of(job.model).measures_levels or job.model.potential is not None:
         raise refusal("model.kind", "an equation of state needs the total energy of the kohn-sham model alone")
-    centre, energies, error_slope = energy_curve(source if isinstance(source, Result) else job, ratios, threads)
+    centre, energies, error_slope, pressures = energy_curve(
+        source if isinstance(source, Result) else job, ratios, threads
+    )
 
     volumes, grid = ratios * job.model.cell.volume, run_of(centre).solution.kpoints.grid
-    x, curve = volumes ** (-2 / 3), _fit(volumes, energies)
+    x, curve = volumes ** (-2 / 3), _fit(volumes, energies, pressures)
     misfit = float(np.abs(curve(x) - energies).max())
     stationary = [root.real for root in map(complex, curve.deriv().roots().tolist()) if not root.imag]
     for root in stationary:
@@ -116,5 +132,9 @@ def equation_of_state(
             modulus, slope = 4 / 9 * second * root**3.5, 4 + 2 / 3 * root * float(curve.deriv(3)(root)) / second
             fitted = (float(root**-1.5), float(curve(root)), float(modulus), float(slope))
             shift = _volume_error(centre, error_slope, modulus)
-            return EquationOfState(volumes, energies, True, *fitted, misfit, centre.error_estimate, shift, grid)
-    return EquationOfState(volumes, energies, False, None, None, None, None, misfit, centre.error_estimate, None, grid)
+            return EquationOfState(
+                volumes, energies, True, *fitted, misfit, centre.error_estimate, shift, grid, pressures
+            )
+    return EquationOfState(
+        volumes, energies, False, None, None, None, None, misfit, centre.error_estimate, None, grid, pressures
+    )

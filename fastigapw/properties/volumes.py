@@ -11,29 +11,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastigapw.accuracy.choice import choose_basis, is_fixed
+from fastigapw.accuracy.choice import choose_basis, is_fixed, loop_slack
 from fastigapw.accuracy.planning import plan_basis
 from fastigapw.arrays import Reals
+from fastigapw.bases.kind import kind_of
 from fastigapw.bases.layout import rounded
 from fastigapw.bases.recipe import Aim
 from fastigapw.driver import checked, solve_job
 from fastigapw.errors import InputError
 from fastigapw.hybrid.basis import Basis
+from fastigapw.io.problems import refusal
 from fastigapw.model.cell import Cell
 from fastigapw.result import Result, run_of
 from fastigapw.scf.guess import blended_density
 from fastigapw.scf.solution import Solution
-from fastigapw.settings import Job
+from fastigapw.settings import Job, PropertySettings
 
+_ENOUGH_ENERGIES, LEAST_ENERGIES = 7, 5  # volumes: with fewer the pressures are used too, and must be
 _NEIGHBOURS = 4  # solved volumes through which a starting density is interpolated
 
 
 class EnergyCurve(NamedTuple):
-    """`slope` is that of the basis error, by the ratio of volumes. Its change is already out of the `energies`."""
+    """`slope` is that of the basis error, by the ratio of volumes. Its change is already out of the `energies`.
+
+    `pressures` are there if the volumes are few.
+    """
 
     centre: Result
     energies: Reals
     slope: float | None
+    pressures: Reals | None
 
 
 def _scaled(job: Job, ratio: float, stretches_patches: bool) -> Job:
@@ -60,17 +67,27 @@ def _on_grid_of(result: Result) -> Job:
     return replace(job, kpoints=replace(job.kpoints, grid=grid, tolerance=None))
 
 
-def _centre(source: Job | Result, least_ratio: float | None, threads: int | None) -> Result:
+def _centre(source: Job | Result, least_ratio: float | None, wanted: PropertySettings, threads: int | None) -> Result:
     """The run at the given volume, with patches that fit at `least_ratio` times that."""
+
+    def solved(job: Job, start: Solution | None) -> Result:
+        job = replace(job.with_properties(wanted), is_for_energy=True, wants_species=False)
+        return checked(solve_job(job, start, threads))
+
     if isinstance(source, Job):
         if least_ratio is not None:
             source = _with_room(source, plan_basis(source, 1, 1).recipe.as_given().half_width, least_ratio)
-        return checked(solve_job(replace(source, is_for_energy=True), None, threads))
+        return solved(source, None)
     solution = run_of(checked(source)).solution
     widths = solution.recipe.as_given().half_width
-    if least_ratio is None or (job := _with_room(_on_grid_of(source), widths, least_ratio)).basis.half_width == widths:
-        return source
-    return checked(solve_job(replace(job, is_for_energy=True), solution, threads))
+    job = _on_grid_of(source) if least_ratio is None else _with_room(_on_grid_of(source), widths, least_ratio)
+    is_same = least_ratio is None or job.basis.half_width == widths
+    return source if is_same and (solution.derivatives or not wanted.stress) else solved(job, solution)
+
+
+def _pressure(solution: Solution) -> float:
+    strain = solution.derivatives.strain if solution.derivatives else np.zeros((3, 3))
+    return -float(np.trace(strain)) / 3 / solution.basis.model.cell.volume
 
 
 def _start(ratio: float, solved: dict[float, tuple[Basis, Reals]], last: tuple[float, Solution]) -> Solution:
@@ -86,14 +103,25 @@ def energy_curve(source: Job | Result, ratios: Reals, threads: int | None) -> En
     asked = source if isinstance(source, Job) else run_of(source).job
     # Patches whose size was given stretch with the cell, unless their cores are too sharp for that.
     stretches = asked.basis.half_width is not None and not asked.model.physics.is_sharp
+    has_stress = kind_of(asked.model, asked.basis).has_forces
+    if len(ratios) < LEAST_ENERGIES and not has_stress:
+        raise refusal("points", f"fewer than {LEAST_ENERGIES} need the stress, which only spheres have")
+    # The stress is that of spheres which keep their size.
+    uses_pressures = has_stress and len(ratios) < (LEAST_ENERGIES if stretches else _ENOUGH_ENERGIES)
+    stretches, wanted = stretches and not uses_pressures, PropertySettings(stress=uses_pressures)
     is_corrected = not is_fixed(asked.model, asked.basis)
-    centre = _centre(source, None if stretches else float(ratios[0]), threads)
+    centre = _centre(source, None if stretches else float(ratios[0]), wanted, threads)
     solution, ends = run_of(centre).solution, (len(ratios) - 1, 0)
-    fixed = replace(_on_grid_of(centre), basis=solution.recipe.as_given(), is_for_energy=True)
+    fixed = replace(_on_grid_of(centre), basis=solution.recipe.as_given(), slack=loop_slack(run_of(centre).job))
+    fixed = replace(fixed, is_for_energy=True, wants_species=False, properties=wanted)
     assert solution.density is not None
     solved, last = {1.0: (solution.basis, solution.density)}, (1.0, solution)
-    energies, gains = np.full(len(ratios), centre.energy, float), {}
-    measured = [*ends, len(ratios) // 2 - 1] if is_corrected else []
+    energies, pressures, gains = (
+        np.full(len(ratios), centre.energy, float),
+        np.full(len(ratios), _pressure(solution)),
+        {},
+    )
+    measured = [*ends, len(ratios) // 2 - (len(ratios) > 3)] if is_corrected else []
     # The centre's own estimate serves if it is new, and was made on the k-points that the others have.
     if (
         (estimate := run_of(centre).outcome.estimate)
@@ -102,17 +130,19 @@ def energy_curve(source: Job | Result, ratios: Reals, threads: int | None) -> En
     ):
         gains[1.0], measured = estimate.gain, measured[:2]
     for number in (*ends, *range(1, len(ratios) - 1)):  # the ends first, as interpolating beats extrapolating
-        if abs((ratio := float(ratios[number])) - 1) < 1e-12:
+        if abs((ratio := float(ratios[number])) - 1) < 1e-12 and number not in measured:
             continue
         job = _scaled(fixed, ratio, stretches)
         job = replace(job, basis=replace(job.basis, estimate=number in measured))
         outcome = run_of(checked(solve_job(job, _start(ratio, solved, last), threads))).outcome
         assert outcome.solution.density is not None
         solved[ratio], last = (outcome.solution.basis, outcome.solution.density), (ratio, outcome.solution)
-        energies[number] = outcome.solution.energy
+        energies[number], pressures[number] = outcome.solution.energy, _pressure(outcome.solution)
         gains |= {ratio: outcome.estimate.gain} if outcome.estimate else {}
         logging.getLogger("fastigapw").info("Volume ratio %.3f: energy %.8f", ratio, energies[number])
     if not is_corrected:
-        return EnergyCurve(centre, energies, None)
+        return EnergyCurve(centre, energies, None, pressures if uses_pressures else None)
     error = len(asked.model.charges) * np.polynomial.Polynomial.fit(list(gains), list(gains.values()), 2)
-    return EnergyCurve(centre, energies - (error(ratios) - error(1.0)), float(error.deriv()(1.0)))
+    pressures += error.deriv()(ratios) / asked.model.cell.volume
+    energies -= error(ratios) - error(1.0)
+    return EnergyCurve(centre, energies, float(error.deriv()(1.0)), pressures if uses_pressures else None)

@@ -79,7 +79,7 @@ class SphereDiscretisation(Discretisation):
         load = fields.load(self._nuclear[0] if self._is_coulomb else self._ewald_field())
         if model.physics.is_sharp:
             for sphere, atom, part in zip(self.spheres, atoms_of(model), fields.split(load)[1], strict=True):
-                part[:-1, 0] += self.maker.shared((sphere.radial, atom), partial(_core_load, sphere.radial, atom))
+                part[:-1, 0] += self.maker.portable((sphere.radial, atom), partial(_core_load, sphere.radial, atom))
         return load
 
     def core_correction(self, points: Reals) -> Reals:
@@ -114,7 +114,7 @@ class SphereDiscretisation(Discretisation):
     def _channels(self) -> list[list[Channel]]:
         atoms = atoms_of(self.basis.model)
         keys = zip((own.radial for own in self._operators), atoms, self.recipe.condensation, strict=True)
-        return [self.maker.shared(key, partial(choose_channels, *key)) for key in keys]
+        return [self.maker.portable(key, partial(choose_channels, *key)) for key in keys]
 
     def narrow_shells(self) -> list[Shell]:
         shells = []
@@ -177,7 +177,7 @@ def _operator(
         weight = weighting.kinetic_weight(radial.radii) if weighting else np.ones(len(radial.radii))
         return RadialOperator(radial, weight), SphereProducts(functions, angular_space(keys.lmax))
 
-    form, products = maker.shared((degree, keys._replace(condensation=0), weighting), radial_parts)
+    form, products = maker.portable((degree, keys._replace(condensation=0), weighting), radial_parts)
     return maker.shared((form, *centre), lambda: SphereOperator(SpherePatch(centre, form.radial, products), form))
 
 

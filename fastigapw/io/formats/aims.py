@@ -2,6 +2,7 @@
 
 import numpy as np
 from ase import Atom, Atoms
+from ase.constraints import FixCartesian
 
 
 def read_aims(text: str) -> Atoms:
@@ -9,6 +10,7 @@ def read_aims(text: str) -> Atoms:
     vectors = [_numbers(words[1:4]) for words in lines if words[0] == "lattice_vector"]
     lattice = np.vstack([*vectors, np.zeros((3 - len(vectors), 3))])
     atoms: list[Atom] = []
+    fixed: dict[int, set[str]] = {}
     for keyword, *values in lines:
         if keyword in ("atom", "atom_frac"):
             place = _numbers(values[:3])
@@ -17,7 +19,10 @@ def read_aims(text: str) -> Atoms:
             (atoms[-1].magmom,) = _numbers(values)
         elif keyword == "initial_charge":
             (atoms[-1].charge,) = _numbers(values)
-    return Atoms(atoms, cell=lattice, pbc=lattice.any(axis=1))
+        elif keyword == "constrain_relaxation" and atoms:
+            fixed.setdefault(len(atoms) - 1, set()).update("xyz" if values[0] == ".true." else values[:1])
+    constraints = [FixCartesian(number, [axis in axes for axis in "xyz"]) for number, axes in fixed.items()]
+    return Atoms(atoms, cell=lattice, pbc=lattice.any(axis=1), constraint=constraints)
 
 
 def _numbers(words: list[str]) -> list[float]:

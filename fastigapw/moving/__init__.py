@@ -1,0 +1,1 @@
+"""Atoms that move: a path of geometries on one basis, and relaxation."""

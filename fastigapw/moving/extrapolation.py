@@ -1,0 +1,65 @@
+"""A start for a new geometry, from the solutions of the last few."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastigapw.arrays import Reals
+from fastigapw.model.model import Model
+from fastigapw.scf.guess import blended_density
+from fastigapw.scf.solution import Solution
+from fastigapw.solvers.kpoint import Found
+
+_LEVER = 5.0  # bohr: a strain counts as the move of an atom so far away
+_RIDGE = 1e-5  # of the squared step: it keeps a nearly straight path from giving huge weights
+
+
+def change_between(old: Model, new: Model) -> tuple[Reals, Reals]:
+    """The atoms' moves, beyond those of the strain; and that strain."""
+    deformation = np.linalg.solve(old.cell.lattice, new.cell.lattice)
+    return new.cell.wrap(new.positions - old.positions @ deformation), deformation - np.eye(3)
+
+
+def distance_between(old: Model, new: Model) -> float:
+    """In bohr: about how far the neighbours of any atom have moved. A shift of the whole crystal is no move."""
+    moves, strain = change_between(old, new)
+    return float(np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() + _LEVER * np.abs(strain).max())
+
+
+def _weights(models: Sequence[Model], new: Model) -> Reals:
+    """They sum to 1, and blend these geometries into the nearest to the new one."""
+    changes = [change_between(models[-1], own) for own in (*models[:-1], new)]
+    *earlier, step = (np.append(moves, _LEVER * strain) for moves, strain in changes)
+    gram = np.inner(earlier, earlier) + _RIDGE * (step @ step + 1e-30) * np.eye(len(earlier))
+    weights = np.linalg.lstsq(gram, np.dot(earlier, step), rcond=None)[0]
+    return np.append(weights, 1 - weights.sum())
+
+
+def extrapolated(solutions: Sequence[Solution], new: Model) -> Solution:
+    """The last of them, with the density and the states that they foretell."""
+    last = solutions[-1]
+    if len(solutions) == 1:
+        return last
+    weights = _weights([own.basis.model for own in solutions], new)
+    runs = [(own.basis, own.density) for own in solutions if own.density is not None]
+    start = replace(last, density=blended_density(last.basis, weights.tolist(), runs))
+    # A dense solver needs no start.
+    if last.eigensolver_steps <= 1 or any(own.recipe != last.recipe for own in solutions):
+        return start
+    found = [own.as_start(last.kpoints).found for own in solutions]
+    shared = [row for row in last.found if all(row in own for own in found)]
+    return replace(
+        start, found={**last.found, **{row: _blended(weights, [own[row] for own in found]) for row in shared}}
+    )
+
+
+def _blended(weights: Reals, found: Sequence[Found]) -> Found:
+    """Each earlier set of states is first turned to be as like the last as it can."""
+    space, states = found[-1].whole()
+    blend = weights[-1] * states
+    for weight, own in zip(weights[:-1], found, strict=False):
+        earlier = space.adopt(*own.whole())
+        adjoint = earlier.conj().T
+        blend += weight * (earlier @ np.linalg.lstsq(adjoint @ earlier, adjoint @ states, rcond=None)[0])
+    return Found(space, blend)

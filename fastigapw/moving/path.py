@@ -1,0 +1,149 @@
+"""One crystal at geometry after geometry, with a smooth energy.
+
+The spheres are given room to move, and the basis and the k-grid are kept for as long as the spheres do not meet and the
+error stays within its tolerance. The error is estimated again only after a move that could change it.
+"""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastigapw.accuracy.choice import FORCE_MARGIN, is_fixed, loop_slack
+from fastigapw.accuracy.estimate import Estimate
+from fastigapw.accuracy.planning import plan_basis
+from fastigapw.accuracy.refinement import excess
+from fastigapw.bases.kind import kind_of
+from fastigapw.bases.layout import rounded
+from fastigapw.driver import Recorder, checked, solve_job
+from fastigapw.io.problems import refusal
+from fastigapw.model.elements import BOHR, contact_radius, symbol_of
+from fastigapw.model.model import Model
+from fastigapw.moving.extrapolation import change_between, distance_between, extrapolated
+from fastigapw.result import Result, run_of
+from fastigapw.runtime.mpi import Ranks
+from fastigapw.scf.solution import Solution
+from fastigapw.settings import Job
+
+_log = logging.getLogger("fastigapw")
+_SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
+_FIRST_ROOM, _MOST_ROOM = 0.04, 0.16  # of the radii. It doubles whenever the spheres meet
+_TOUCHING = 0.998  # of the distance between two nuclei
+_STALE = 0.15  # bohr: a move after which the error is estimated again
+_ERROR_CURVATURE = 2.0  # bohr⁻²: until then, the errors of the forces may grow by this, the move and the energy's error
+_COLLISION = 0.5  # of the sum of two contact radii
+_HISTORY = 3
+_DYNAMICS_SHARE, _DYNAMICS_SLACK = 0.6, 1.0  # of the tolerance, so that one basis lasts; and for the SCF loop
+
+
+class Path:
+    def __init__(self, ranks: Ranks | None = None) -> None:
+        self._ranks, self._room = ranks or Ranks(), _FIRST_ROOM
+        self._solutions: list[Solution] = []
+        self._asked: Job | None = None
+        self._chosen: Result | None = None  # where the basis and the k-grid were
+        self._estimated: Result | None = None  # where the error last was
+
+    def is_near(self, model: Model) -> bool:
+        if not self._solutions or not np.array_equal(self._solutions[-1].basis.model.charges, model.charges):
+            return False
+        moves, strain = change_between(self._solutions[-1].basis.model, model)
+        return bool(np.abs(strain).max() < _SMALL_STRAIN and np.abs(moves).max() < _SMALL_MOVE)
+
+    def solve(self, job: Job, threads: int | None, is_dynamics: bool = False) -> Result:
+        """Dynamics move far and must keep their energy, so they get the most room and tighter forces."""
+        is_near, result = self.is_near(job.model), None
+        goes_on = is_near and self._asked is not None and _settings(self._asked) == _settings(job)
+        if self._asked is not None and job.properties.are_wanted:
+            _refuse_collision(self._asked.model, job.model)
+        history = self._solutions if goes_on else self._solutions[-1:] * is_near
+        start = extrapolated(history, job.model) if history else None
+        job = replace(job, slack=_DYNAMICS_SLACK) if is_dynamics else job
+        can_keep = kind_of(job.model, job.basis).has_forces and not is_fixed(job.model, job.basis)
+        if goes_on and can_keep and start is not None:
+            result, start = self._on_kept_basis(job, start, threads)
+        if result is None:
+            roomy = self._with_room(job, is_dynamics) if can_keep and job.properties.are_wanted else job
+            result = self._chosen = self._estimated = self._solved(roomy, start, threads)
+        self._asked, self._solutions = job, [*history * goes_on, run_of(result).solution][-_HISTORY:]
+        return result
+
+    def _solved(self, job: Job, start: Solution | None, threads: int | None) -> Result:
+        return checked(solve_job(job, start, threads, Recorder(job, ranks=self._ranks)))
+
+    def _with_room(self, job: Job, is_dynamics: bool) -> Job:
+        room, widths = _MOST_ROOM if is_dynamics else self._room, job.basis.half_width
+        widths = widths or tuple(
+            rounded(own * (1 - room)) for own in plan_basis(job, 1, 1).recipe.as_given().half_width or ()
+        )
+        tolerance = job.basis.tolerance * (_DYNAMICS_SHARE if is_dynamics else 1)
+        return replace(job, basis=replace(job.basis, half_width=widths, tolerance=tolerance))
+
+    def _on_kept_basis(self, job: Job, start: Solution, threads: int | None) -> tuple[Result | None, Solution]:
+        """No result if the basis must change, and then the best start for the next."""
+        assert self._chosen is not None and self._estimated is not None
+        basis, model, widths = start.recipe.as_given(), job.model, np.array(start.basis.widths)
+        say = _log.warning if job.properties.are_wanted else _log.info
+        if (widths[:, None] + widths > _TOUCHING * model.cell.distances(model.positions)).any():
+            say("The spheres have met, so the basis changes; the energy may jump by its error")
+            self._room = (
+                min(2 * self._room, _MOST_ROOM) if run_of(self._chosen).job.properties.are_wanted else self._room
+            )
+            return None, start
+        if job.properties.are_wanted and not basis.for_forces:
+            basis = replace(
+                basis, for_forces=True, precision=job.basis.precision or start.recipe.precision / FORCE_MARGIN
+            )
+        kpoints = (
+            replace(job.kpoints, grid=start.kpoints.grid, tolerance=None) if job.kpoints.tolerance else job.kpoints
+        )
+        carried = self._carried(job)
+        basis = replace(basis, tolerance=job.basis.tolerance, estimate=carried is None)
+        kept = replace(job, basis=basis, kpoints=kpoints, slack=loop_slack(job), wants_species=job.basis.estimate)
+        result = self._solved(kept, start, threads)
+        outcome = replace(run_of(result).outcome, kpoint_error=self._chosen.kpoint_error_estimate)
+        result = Result(kept, replace(outcome, estimate=carried or outcome.estimate), result.timings)
+        if excess(run_of(result).outcome, job) > 1:
+            say("The error has outgrown its tolerance, so the basis changes; the energy may jump by its error")
+            return None, outcome.solution
+        self._estimated = self._estimated if carried else result
+        return result, start
+
+    def _carried(self, job: Job) -> Estimate | None:
+        """The last estimate, if it still holds."""
+        assert self._estimated is not None
+        run = run_of(self._estimated)
+        estimate, distance = run.outcome.estimate, distance_between(run.model, job.model)
+        if estimate is None or distance > _STALE or (job.properties.are_wanted and estimate.forces is None):
+            return None
+        if estimate.forces is not None and estimate.stress is not None:
+            growth, atoms = _ERROR_CURVATURE * distance * estimate.total, len(job.model.charges)
+            estimate = replace(
+                estimate,
+                forces=estimate.forces + growth,
+                stress=estimate.stress + growth * atoms / job.model.cell.volume,
+            )
+        return estimate if excess(replace(run.outcome, estimate=estimate), job) <= 1 else None
+
+
+def _settings(job: Job) -> tuple[Any, ...]:
+    """All that a kept basis depends on, but the geometry."""
+    moments = None if job.model.moments is None else job.model.moments.tolist()
+    return job.source.get("model"), moments, job.kpoints, replace(job.basis, for_forces=False), job.solver, job.scf
+
+
+def _refuse_collision(old: Model, new: Model) -> None:
+    if not np.array_equal(old.charges, new.charges):
+        return
+    radii = np.array([contact_radius(max(round(charge), 1)) for charge in new.charges.tolist()])
+    before, after = (own.cell.distances(own.positions) for own in (old, new))
+    for first, second in np.argwhere((after < _COLLISION * (radii[:, None] + radii)) & (after < before - 1e-6))[
+        :1
+    ].tolist():
+        names = " and ".join(f"atoms[{n}] ({symbol_of(new.charges[n])})" for n in (first, second))
+        raise refusal(
+            "atoms",
+            f"{names} were driven into each other, to {after[first, second] * BOHR:.3g} Å; check the structure, "
+            "or take shorter steps",
+        )

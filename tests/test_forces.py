@@ -1,0 +1,171 @@
+"""Forces and stress against finite differences, invariances and tighter runs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from magnetic_cases import with_spin
+from rattled_cases import rattled
+from reference_cases import box, case, crystal, discretise, run
+
+import fastigapw
+from fastigapw import InputError
+from fastigapw.bases.kind import Discretiser
+from fastigapw.driver import solve_job
+from fastigapw.io.input import load_job, with_geometry
+from fastigapw.io.summary import as_text
+from fastigapw.model.cell import Cell
+from fastigapw.result import run_of
+from fastigapw.scf.equations import KohnSham, energy_terms
+from fastigapw.scf.guess import starting_density
+
+BOTH = {"forces": True, "stress": True}
+LITHIUM_HYDRIDE, MAGNESIA, METAL, MAGNET, HEAVY = 0, 2, 3, 7, 13  # seeds of `rattled`
+
+
+def moved(model, moves, strain):
+    deformation = np.eye(3) + strain
+    return replace(
+        model, cell=Cell(model.cell.lattice @ deformation), positions=(model.positions + moves) @ deformation
+    )
+
+
+@pytest.mark.parametrize(
+    "model", [{"xc": "lda", "electrons": 3}, {"xc": "pbe", "spin": True}], ids=["lda-charged", "pbe-spin"]
+)
+@pytest.mark.parametrize("name", [term.name for term in KohnSham.terms])
+def test_each_terms_derivatives(name, model):
+    form = discretise(rattled(LITHIUM_HYDRIDE, model=model, basis={"tolerance": 1e-2, "precision": 1e-8}))
+    density, random = starting_density(form.basis), np.random.default_rng(0)
+    derivatives, slope = energy_terms(form)[name].derivatives(density)
+
+    def difference(step, moves=0.0, strain=0.0, change=0.0):
+        forms = (Discretiser(moved(form.basis.model, h * moves, h * strain))(form.recipe) for h in (step, -step))
+        up, down = (
+            energy_terms(own)[name](density + h * change)[0] for own, h in zip(forms, (step, -step), strict=True)
+        )
+        return (up - down) / (2 * step)
+
+    moves, strain, change = random.normal(size=(2, 3)), random.normal(size=(3, 3)), np.zeros_like(density)
+    series = form.basis.fields.split(change)[0]
+    series[:] = 1j * form.basis.fields.modes.vectors[:, 0] * form.basis.fields.split(density)[0]
+    assert np.vdot(derivatives.positions, moves) == pytest.approx(difference(1e-4, moves=moves), abs=5e-9)
+    assert np.vdot(derivatives.strain, strain) == pytest.approx(difference(2e-6, strain=strain), abs=3e-6)
+    assert np.vdot(slope, series).real == pytest.approx(difference(1e-4, change=change), abs=2e-8)
+
+
+def differences(source, basis, directions):
+    """Analytic less finite, for some of the six force and six stress components, on a fixed basis."""
+    job = load_job(source | {"basis": basis, "properties": BOTH})
+    result = solve_job(job, None, 1)
+
+    def energy(moves, strain):
+        return solve_job(with_geometry(job, moved(job.model, moves, strain)), run_of(result).solution, 1).energy
+
+    misses = []
+    for kind, row, column in directions:
+        moves, strain = np.zeros((2, 3)), np.zeros((3, 3))
+        (moves if kind == "force" else strain)[row, column] = step = 1e-3 if kind == "force" else 2e-5
+        slope = (energy(moves, strain) - energy(-moves, -strain)) / (2 * step)
+        if kind == "force":
+            misses.append((result.forces[row, column] + slope) / 2e-6)
+        else:
+            misses.append((result.stress[row, column] - slope / job.model.cell.volume) / 1e-7)
+    return np.abs(misses), result
+
+
+def fixed_basis(source, tolerance, **keys):
+    form = discretise(source | {"basis": {"tolerance": tolerance}})
+    return fastigapw.result.basis_table(form.recipe) | {"precision": 1e-8} | keys
+
+
+SOME = [("force", 0, 0), ("force", 1, 2), ("stress", 0, 0), ("stress", 1, 2)]
+
+
+@pytest.mark.filterwarnings("ignore::fastigapw.InputWarning")
+@pytest.mark.parametrize(
+    ("seed", "grid", "keys"),
+    [
+        pytest.param(LITHIUM_HYDRIDE, [2, 1, 1], {"condensation": False}, id="insulator"),
+        pytest.param(METAL, [3, 1, 1], {}, id="metal"),
+        pytest.param(MAGNESIA, [3, 2, 1], {}, id="oxide", marks=pytest.mark.slow),
+        pytest.param(MAGNET, [3, 2, 1], {}, id="magnet", marks=pytest.mark.slow),
+        pytest.param(HEAVY, [3, 2, 1], {}, id="zora", marks=pytest.mark.slow),
+    ],
+)
+def test_they_are_the_derivatives_of_the_energy(seed, grid, keys):
+    """To 2e-6 Ha/bohr and 1e-7 Ha/bohr³."""
+    source = rattled(seed, kpoints={"grid": grid, "symmetry": False})
+    misses, result = differences(source, fixed_basis(source, 3e-4, **keys), SOME)
+    print(misses)
+    assert misses.max() < 1 and np.abs(result.forces).max() > 1e-3
+    assert np.abs(result.forces.sum(axis=0)).max() < 1e-6
+
+
+TRIO = crystal(
+    [[5, 0, 0], [0, 5, 0], [0.6, 0, 5.5]], [("He", (0, 0, 0)), ("H", (0.3, 0.4, 0.35)), ("H", (-0.3, -0.4, -0.35))], 3
+)
+SCREW = crystal(
+    np.diag([5.0, 5.5, 6]),
+    [("H", (0.12, 0.2, 0)), ("H", (-0.12, -0.2, 0.5)), ("He", (0.5, 0.5, 0.3)), ("He", (0.5, 0.5, 0.8))],
+    2,
+)
+
+
+@pytest.mark.parametrize("source", [TRIO, with_spin(SCREW, [1, -1, 0, 0])], ids=["inversion", "antiferromagnet"])
+def test_symmetry_and_threads_change_nothing(source):
+    source = source | {"properties": BOTH, "model": source.get("model", {}) | {"xc": "lda", "smearing": 0.01}}
+    source["basis"] = fixed_basis(source, 1e-2, precision=1e-7)
+    on, off = run(source, threads=2), run(source | {"kpoints": source["kpoints"] | {"symmetry": False}}, threads=1)
+    assert len(run_of(on).solution.kpoints.symmetry) > 1 and np.abs(on.forces).max() > 1e-3
+    assert on.forces == pytest.approx(off.forces, abs=1e-5) and on.stress == pytest.approx(off.stress, abs=2e-7)
+
+
+def test_iterative_and_transformed_waves_give_the_same(monkeypatch):
+    source = rattled(LITHIUM_HYDRIDE, kpoints={"grid": [3, 1, 1]}, properties=BOTH, model={"xc": "lda"})
+    source["basis"] = fixed_basis(source, 1e-2, precision=1e-7)
+    dense = run(source)
+    monkeypatch.setattr("fastigapw.hybrid.wave_block.dense_limit", lambda *_: 0)
+    by_fft = run(source | {"solver": {"name": "lobpcg"}})
+    assert by_fft.forces == pytest.approx(dense.forces, abs=2e-6) and by_fft.stress == pytest.approx(
+        dense.stress, abs=5e-8
+    )
+
+
+def test_the_estimates_cover_the_errors_and_a_tolerance_tightens_them(tmp_path):
+    source = rattled(METAL, properties=BOTH, basis={"tolerance": 1e-3})
+    loose, tight = run(source), run(source, overrides=["properties.force_tolerance=5e-6"])
+    assert tight.force_error_estimate <= 5e-6 < loose.force_error_estimate
+    assert np.abs(loose.forces - tight.forces).max() <= loose.force_error_estimate
+    assert np.abs(loose.stress - tight.stress).max() <= loose.stress_error_estimate
+    loose.save(tmp_path / "run.h5")
+    assert fastigapw.load(tmp_path / "run.h5").to_dict() == loose.to_dict()
+    text = as_text(loose.to_dict())
+    assert f"{loose.forces[0, 0]:.8f}" in text and "Stress (GPa); error estimate" in text
+
+
+def test_only_what_is_asked_for_is_reported():
+    source = case("helium-sc", basis={"tolerance": 1e-2})
+    plain, squeezed = run(source).to_dict(), run(source | {"properties": {"stress": True}}).to_dict()
+    assert [plain[key] for key in ("forces", "stress", "force_error_estimate", "stress_error_estimate")] == [None] * 4
+    assert squeezed["forces"] is None is squeezed["force_error_estimate"] and squeezed["stress"][0][0] < 0
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (case("example4"), "properties.forces: the hartree model has no forces"),
+        (case("lih", basis={"method": "pw"}), "properties: forces and stress need spheres"),
+        (case("lih", basis=box(4, 2, 2, 0.8)), "properties: forces and stress need spheres"),
+    ],
+)
+def test_what_has_no_forces_is_refused(source, message):
+    with pytest.raises(InputError, match=message):
+        run(source | {"properties": {"forces": True}})
+
+
+def test_three_volumes_with_pressures_match_seven_without():
+    source = case("lih", basis={"tolerance": 1e-3}, kpoints={"grid": 3})
+    few, many = (fastigapw.properties.equation_of_state(source, spread=0.12, points=count) for count in (3, 7))
+    assert few.volume == pytest.approx(many.volume, rel=1e-3) and many.pressures is None
+    assert few.bulk_modulus == pytest.approx(many.bulk_modulus, rel=0.01) and few.pressures[0] > 0 > few.pressures[-1]
