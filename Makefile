@@ -42,6 +42,8 @@ studies: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m perf.condensation
 	$(ONE_THREAD) $(BIN)/python -m perf.kpoints
 	$(ONE_THREAD) $(BIN)/python -m perf.magnets
+	$(ONE_THREAD) $(BIN)/python -m perf.forces
+	$(ONE_THREAD) $(BIN)/python -m perf.relaxations
 	$(ONE_THREAD) $(BIN)/python -m perf.eigensolvers
 
 # These need REFERENCE=path/to/acwf.json, and take ONLY="Au-FCC Mg-XO" or ONLY=--all, and RANKS=2.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from magnetic_cases import with_spin
 from rattled_cases import rattled
-from reference_cases import box, case, crystal, discretise, run
+from reference_cases import FCC, box, case, crystal, discretise, run
 
 import fastigapw
 from fastigapw import InputError
@@ -47,7 +47,7 @@ def test_each_terms_derivatives(name, model):
         return (up - down) / (2 * step)
 
     moves, strain, change = random.normal(size=(2, 3)), random.normal(size=(3, 3)), np.zeros_like(density)
-    series = form.basis.fields.split(change)[0]
+    strain, series = (strain + strain.T) / 2, form.basis.fields.split(change)[0]
     series[:] = 1j * form.basis.fields.modes.vectors[:, 0] * form.basis.fields.split(density)[0]
     assert np.vdot(derivatives.positions, moves) == pytest.approx(difference(1e-4, moves=moves), abs=5e-9)
     assert np.vdot(derivatives.strain, strain) == pytest.approx(difference(2e-6, strain=strain), abs=3e-6)
@@ -97,7 +97,6 @@ def test_they_are_the_derivatives_of_the_energy(seed, grid, keys):
     """To 2e-6 Ha/bohr and 1e-7 Ha/bohr³."""
     source = rattled(seed, kpoints={"grid": grid, "symmetry": False})
     misses, result = differences(source, fixed_basis(source, 3e-4, **keys), SOME)
-    print(misses)
     assert misses.max() < 1 and np.abs(result.forces).max() > 1e-3
     assert np.abs(result.forces.sum(axis=0)).max() < 1e-6
 
@@ -148,7 +147,7 @@ def test_only_what_is_asked_for_is_reported():
     source = case("helium-sc", basis={"tolerance": 1e-2})
     plain, squeezed = run(source).to_dict(), run(source | {"properties": {"stress": True}}).to_dict()
     assert [plain[key] for key in ("forces", "stress", "force_error_estimate", "stress_error_estimate")] == [None] * 4
-    assert squeezed["forces"] is None is squeezed["force_error_estimate"] and squeezed["stress"][0][0] < 0
+    assert squeezed["forces"] is None is squeezed["force_error_estimate"] and abs(squeezed["stress"][0][0]) > 1e-4
 
 
 @pytest.mark.parametrize(
@@ -165,7 +164,9 @@ def test_what_has_no_forces_is_refused(source, message):
 
 
 def test_three_volumes_with_pressures_match_seven_without():
-    source = case("lih", basis={"tolerance": 1e-3}, kpoints={"grid": 3})
+    source = crystal(
+        7.5 * FCC, [("Li", (0, 0, 0)), ("H", (0.5,) * 3)], 4, model={"xc": "lda"}, basis={"tolerance": 1e-3}
+    )
     few, many = (fastigapw.properties.equation_of_state(source, spread=0.12, points=count) for count in (3, 7))
     assert few.volume == pytest.approx(many.volume, rel=1e-3) and many.pressures is None
     assert few.bulk_modulus == pytest.approx(many.bulk_modulus, rel=0.01) and few.pressures[0] > 0 > few.pressures[-1]

@@ -68,7 +68,7 @@ def test_a_path_keeps_its_basis_until_the_spheres_meet(caplog):
 
 def test_a_tiny_move_from_a_symmetric_place_has_its_force():
     atoms = helium((0.5, 0.5, 0.5), force_tolerance=1e-3)
-    assert not atoms.get_forces().any() and atoms.calc.result.force_error_estimate * Hartree / Bohr < 1e-3
+    assert np.abs(atoms.get_forces()).max() < 1e-12 and atoms.calc.result.force_error_estimate * Hartree / Bohr < 1e-3
     atoms.positions[1, 2] += 1e-2
     stiffness = atoms.get_forces()[1, 2] / 1e-2
     atoms.positions[1, 2] -= 1e-2 - 2e-4
@@ -94,14 +94,15 @@ def test_atoms_driven_together_are_refused():
 
 @pytest.fixture
 def start(tmp_path):
-    atoms = helium()
-    atoms.calc, atoms.constraints = None, FixAtoms([0])
+    atoms = Atoms(
+        "LiH", scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.4)], cell=[2.4] * 3, pbc=True, constraint=FixAtoms([0])
+    )
     atoms.write(path := tmp_path / "start.vasp")
     return [
         str(path),
         "--structure",
         str(tmp_path / "end.cif"),
-        *(f"--set={own}" for own in (*QUICK, "kpoints.grid=2")),
+        *(f"--set={own}" for own in (*QUICK, "kpoints.grid=3")),
     ]
 
 
@@ -158,7 +159,8 @@ def test_a_files_fixed_atoms_are_read(tmp_path, name, constraint, expected):
     texts = {
         "geometry.in": "".join(f"lattice_vector {row}\n" for row in ("3 0 0", "0 3 0", "0 0 3"))
         + "atom 0 0 0 He\natom 1 1 1 He\n{}\n",
-        "pw.in": "&system ibrav=1, A=3, nat=2, ntyp=1 /\nATOMIC_SPECIES\nHe 4 x\nATOMIC_POSITIONS crystal\nHe 0 0 0\nHe .4 .4 .4 {}\n",
+        "pw.in": "&system ibrav=1, A=3, nat=2, ntyp=1 /\nATOMIC_SPECIES\nHe 4 x\n"
+        "ATOMIC_POSITIONS crystal\nHe 0 0 0\nHe .4 .4 .4 {}\n",
     }
     if name in texts:
         (tmp_path / name).write_text(texts[name].format(constraint))

@@ -12,7 +12,7 @@ from fastigapw.model.symmetry import Symmetry
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """By each atom's Cartesian position, and by the strain at fixed fractional positions."""
+    """By each atom's Cartesian position, and by the strain at fixed fractional positions, which is symmetric."""
 
     positions: Reals
     strain: Reals

@@ -12,7 +12,8 @@ from fastigapw.scf.solution import Solution
 from fastigapw.solvers.kpoint import Found
 
 _LEVER = 5.0  # bohr: a strain counts as the move of an atom so far away
-_RIDGE = 1e-5  # of the squared step: it keeps a nearly straight path from giving huge weights
+_CURVATURE_LENGTH = 1.0  # bohr: over about so far, a density is linear in the positions
+_RIDGE = 1e-8  # of the squared step: it keeps a nearly straight path from giving huge weights
 
 
 def change_between(old: Model, new: Model) -> tuple[Reals, Reals]:
@@ -31,6 +32,9 @@ def _weights(models: Sequence[Model], new: Model) -> Reals:
     """They sum to 1, and blend these geometries into the nearest to the new one."""
     changes = [change_between(models[-1], own) for own in (*models[:-1], new)]
     *earlier, step = (np.append(moves, _LEVER * strain) for moves, strain in changes)
+    # With the squared distance from the new geometry as one more coordinate, a straight path gets a parabola.
+    squares = [(own - step) @ (own - step) - step @ step for own in (*earlier, step)]
+    *earlier, step = np.column_stack([[*earlier, step], np.divide(squares, _CURVATURE_LENGTH)])
     gram = np.inner(earlier, earlier) + _RIDGE * (step @ step + 1e-30) * np.eye(len(earlier))
     weights = np.linalg.lstsq(gram, np.dot(earlier, step), rcond=None)[0]
     return np.append(weights, 1 - weights.sum())

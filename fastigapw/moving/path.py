@@ -28,12 +28,12 @@ from fastigapw.settings import Job
 
 _log = logging.getLogger("fastigapw")
 _SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
-_FIRST_ROOM, _MOST_ROOM = 0.04, 0.16  # of the radii. It doubles whenever the spheres meet
+_FIRST_ROOM, _DYNAMICS_ROOM, _MOST_ROOM = 0.04, 0.12, 0.16  # of the radii. It doubles whenever the spheres meet
 _TOUCHING = 0.998  # of the distance between two nuclei
 _STALE = 0.15  # bohr: a move after which the error is estimated again
 _ERROR_CURVATURE = 2.0  # bohr⁻²: until then, the errors of the forces may grow by this, the move and the energy's error
 _COLLISION = 0.5  # of the sum of two contact radii
-_HISTORY = 3
+_HISTORY = 4
 _DYNAMICS_SHARE, _DYNAMICS_SLACK = 0.6, 1.0  # of the tolerance, so that one basis lasts; and for the SCF loop
 
 
@@ -73,7 +73,7 @@ class Path:
         return checked(solve_job(job, start, threads, Recorder(job, ranks=self._ranks)))
 
     def _with_room(self, job: Job, is_dynamics: bool) -> Job:
-        room, widths = _MOST_ROOM if is_dynamics else self._room, job.basis.half_width
+        room, widths = max(self._room, _DYNAMICS_ROOM * is_dynamics), job.basis.half_width
         widths = widths or tuple(
             rounded(own * (1 - room)) for own in plan_basis(job, 1, 1).recipe.as_given().half_width or ()
         )
