@@ -259,7 +259,7 @@ def test_silicon_with_no_kpts_draws_a_warning():
 
 def test_what_it_lacks_raises_ases_own_error():
     atoms = lithium_hydride()
-    for call in (atoms.get_forces, atoms.get_stress):
+    for call in (atoms.get_dipole_moment, atoms.get_stresses):
         with pytest.raises(PropertyNotImplementedError):
             call()
 

@@ -49,8 +49,11 @@ def test_cores_are_set_aside_and_still_reported(copper, whole_copper, tmp_path):
         assert np.abs(result.states(points, 1)[:, :2]) == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 
-def test_a_smaller_error_of_condensation_converges_to_the_whole_basis(copper, whole_copper):
-    errors = [run(on_its_basis(COPPER, copper, condensation=own)).energy - whole_copper.energy for own in (1e-4, 1e-10)]
+def test_a_smaller_error_of_condensation_converges_to_the_whole_basis(copper):
+    source = COPPER | {"properties": {"stress": True}}  # with it, the whole basis has the same potential too
+    whole, *condensed = (run(on_its_basis(source, copper, condensation=own)) for own in (False, 1e-4, 1e-10))
+    errors = [own.energy - whole.energy for own in condensed]
+    assert condensed[1].stress == pytest.approx(whole.stress, abs=1e-7)
     assert abs(errors[1]) < 2e-7 < 1e-5 < errors[0]
 
 

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -191,6 +192,25 @@ def test_two_ranks_give_the_serial_energy_and_one_whole_checkpoint(two_ranks, tm
 def test_an_error_on_any_rank_ends_them_all(two_ranks, arguments, status, message):
     done = command("run", example("example1"), *arguments, launcher=two_ranks)
     assert (done.returncode, done.stderr.count(message), "Traceback" in done.stderr) == (status, 1, False)
+
+
+def test_two_ranks_relax_a_magnet_as_one_does(two_ranks, tmp_path):
+    keys = [
+        "kpoints.grid=2",
+        "basis.tolerance=1e-2",
+        "model.spin=true",
+        "model.moment=1",
+        "atoms.1.fractional=[0.52, 0.52, 0.52]",
+    ]
+    options = ["--steps", "1", "--json", "--structure", str(tmp_path / "end.xyz"), *(f"--set={own}" for own in keys)]
+    done = command("relax", example("lih"), *options, launcher=two_ranks)
+    with pytest.raises(fastigapw.ConvergenceError) as caught, warnings.catch_warnings():
+        warnings.simplefilter("ignore", fastigapw.InputWarning)
+        fastigapw.relax(example("lih"), overrides=keys, steps=1)
+    table, serial = json.loads(done.stdout), caught.value.result.result
+    assert done.returncode == 3 and len(table["steps"]) == 2 and (tmp_path / "end.xyz.traj").exists()
+    assert np.array(table["forces"]) == pytest.approx(serial.forces, abs=1e-7)
+    assert np.array(table["stress"]) == pytest.approx(serial.stress, abs=1e-8)
 
 
 def test_two_ranks_print_an_unshared_command_once(two_ranks):

@@ -5,6 +5,7 @@ part of the error, twice the movement covers that part. This is an estimate, not
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -131,7 +132,10 @@ def with_loop_errors(estimate: Estimate, solution: Solution) -> Estimate:
     if estimate.forces is None or estimate.stress is None:
         return estimate
     stress = _STRAIN_LEVER * solution.force_noise / solution.basis.model.cell.volume
-    return replace(estimate, forces=estimate.forces + solution.force_noise, stress=estimate.stress + stress)
+    # These have either sign, and nothing to do with the basis's.
+    return replace(
+        estimate, forces=math.hypot(estimate.forces, solution.force_noise), stress=math.hypot(estimate.stress, stress)
+    )
 
 
 def force_excess(estimate: Estimate, properties: PropertySettings) -> float:

@@ -21,7 +21,8 @@ from fastigapw.scf.spectrum import first_state_count
 from fastigapw.settings import BasisSettings, Job
 
 _COARSEST = 0.1
-_FORCE_PER_ENERGY = 2.0  # bohr⁻¹: a usual ratio of the two estimates
+# Usual ratios of the estimates: of a force, in bohr⁻¹, and of the stress times the volume of an atom.
+_FORCE_PER_ENERGY, _VIRIAL_PER_ENERGY = 1.5, 7.0
 _LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
 _SURELY_FITS = 6e7  # bytes
 _MOST_ROTATIONS = 48
@@ -53,7 +54,11 @@ def needed_bytes(job: Job, recipe: Recipe, kpoints: int, threads: int) -> float:
 
 def first_tolerance(job: Job) -> float:
     """On the energy, for a first basis that should also meet the tolerance on the forces."""
-    return min(job.basis.tolerance, (job.properties.force_tolerance or math.inf) / _FORCE_PER_ENERGY)
+    wanted, model = job.properties, job.model
+    virial = (wanted.stress_tolerance or math.inf) * model.cell.volume / max(len(model.charges), 1)
+    return min(
+        job.basis.tolerance, (wanted.force_tolerance or math.inf) / _FORCE_PER_ENERGY, virial / _VIRIAL_PER_ENERGY
+    )
 
 
 def finest_tolerance(job: Job) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastigapw.accuracy.choice import FORCE_MARGIN, is_fixed, loop_slack
-from fastigapw.accuracy.estimate import Estimate
+from fastigapw.accuracy.estimate import Estimate, with_loop_errors
 from fastigapw.accuracy.planning import plan_basis
 from fastigapw.accuracy.refinement import excess
 from fastigapw.bases.kind import kind_of
@@ -32,8 +32,10 @@ _FIRST_ROOM, _DYNAMICS_ROOM, _MOST_ROOM = 0.04, 0.12, 0.16  # of the radii. It d
 _TOUCHING = 0.998  # of the distance between two nuclei
 _STALE = 0.15  # bohr: a move after which the error is estimated again
 _ERROR_CURVATURE = 2.0  # bohr⁻²: until then, the errors of the forces may grow by this, the move and the energy's error
+_CARRIED_SHARE = 0.97  # of a tolerance; the SCF loop has the rest
 _COLLISION = 0.5  # of the sum of two contact radii
-_HISTORY = 4
+_HISTORY, _SAME_PLACE = 4, 1e-9  # geometries to extrapolate from, and in bohr how near two count as one
+_LOOSEST_LOOP = 10.0  # times its usual slack: the SCF loop then leaves a tenth of the tolerance in the energy
 _DYNAMICS_SHARE, _DYNAMICS_SLACK = 0.6, 1.0  # of the tolerance, so that one basis lasts; and for the SCF loop
 
 
@@ -51,8 +53,11 @@ class Path:
         moves, strain = change_between(self._solutions[-1].basis.model, model)
         return bool(np.abs(strain).max() < _SMALL_STRAIN and np.abs(moves).max() < _SMALL_MOVE)
 
-    def solve(self, job: Job, threads: int | None, is_dynamics: bool = False) -> Result:
-        """Dynamics move far and must keep their energy, so they get the most room and tighter forces."""
+    def solve(self, job: Job, threads: int | None, is_dynamics: bool = False, looseness: float = 1.0) -> Result:
+        """Dynamics move far and must keep their energy, so they get more room and tighter forces.
+
+        A kept basis may leave `looseness` times the errors that are allowed to the forces.
+        """
         is_near, result = self.is_near(job.model), None
         goes_on = is_near and self._asked is not None and _settings(self._asked) == _settings(job)
         if self._asked is not None and job.properties.are_wanted:
@@ -62,11 +67,12 @@ class Path:
         job = replace(job, slack=_DYNAMICS_SLACK) if is_dynamics else job
         can_keep = kind_of(job.model, job.basis).has_forces and not is_fixed(job.model, job.basis)
         if goes_on and can_keep and start is not None:
-            result, start = self._on_kept_basis(job, start, threads)
+            result, start = self._on_kept_basis(_loosened(job, looseness), start, threads)
         if result is None:
             roomy = self._with_room(job, is_dynamics) if can_keep and job.properties.are_wanted else job
             result = self._chosen = self._estimated = self._solved(roomy, start, threads)
-        self._asked, self._solutions = job, [*history * goes_on, run_of(result).solution][-_HISTORY:]
+        others = [own for own in history * goes_on if distance_between(own.basis.model, job.model) > _SAME_PLACE]
+        self._asked, self._solutions = job, [*others, run_of(result).solution][-_HISTORY:]
         return result
 
     def _solved(self, job: Job, start: Solution | None, threads: int | None) -> Result:
@@ -103,8 +109,12 @@ class Path:
         kept = replace(job, basis=basis, kpoints=kpoints, slack=loop_slack(job), wants_species=job.basis.estimate)
         result = self._solved(kept, start, threads)
         outcome = replace(run_of(result).outcome, kpoint_error=self._chosen.kpoint_error_estimate)
-        result = Result(kept, replace(outcome, estimate=carried or outcome.estimate), result.timings)
-        if excess(run_of(result).outcome, job) > 1:
+        result = Result(
+            kept,
+            replace(outcome, estimate=with_loop_errors(carried, outcome.solution) if carried else outcome.estimate),
+            result.timings,
+        )
+        if not carried and excess(run_of(result).outcome, job) > 1:
             say("The error has outgrown its tolerance, so the basis changes; the energy may jump by its error")
             return None, outcome.solution
         self._estimated = self._estimated if carried else result
@@ -124,7 +134,18 @@ class Path:
                 forces=estimate.forces + growth,
                 stress=estimate.stress + growth * atoms / job.model.cell.volume,
             )
-        return estimate if excess(replace(run.outcome, estimate=estimate), job) <= 1 else None
+        return estimate if excess(replace(run.outcome, estimate=estimate), job) <= _CARRIED_SHARE else None
+
+
+def _loosened(job: Job, looseness: float) -> Job:
+    wanted = job.properties
+    force, stress = (own and own * looseness for own in (wanted.force_tolerance, wanted.stress_tolerance))
+    return replace(
+        job,
+        basis=replace(job.basis, tolerance=job.basis.tolerance * min(looseness, 2)),
+        properties=replace(wanted, force_tolerance=force, stress_tolerance=stress),
+        slack=loop_slack(job) * min(looseness, _LOOSEST_LOOP),
+    )
 
 
 def _settings(job: Job) -> tuple[Any, ...]:

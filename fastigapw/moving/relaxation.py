@@ -21,6 +21,7 @@ from ase.units import Bohr, Hartree
 
 from fastigapw.accuracy.choice import is_fixed
 from fastigapw.accuracy.estimate import force_excess
+from fastigapw.accuracy.refinement import excess
 from fastigapw.driver import advised
 from fastigapw.errors import ConvergenceError
 from fastigapw.io.files import PathLike, check_writable
@@ -38,7 +39,9 @@ from fastigapw.runtime.mpi import Ranks
 from fastigapw.settings import Job
 
 _log = logging.getLogger("fastigapw")
-_CELL_LEVER = 1.0  # bohr, times the root of the atoms: a strain times this is about as stiff as an atom's move
+_CELL_LEVER = 1.5  # bohr, times the root of the atoms: a strain times this is about as stiff as an atom's move
+_TRUSTED_SHARE = 0.1  # of the last forces: far from the minimum, the next may have an estimated error so large
+_FAR = 3.0  # times their errors: forces so large still show the way
 _SAME_PLACE = 1e-7  # Å
 
 
@@ -87,7 +90,7 @@ def relax(
         if trajectory is not None and ranks.rank == 0:
             check_writable(trajectory, "trajectory", (source, structure))
         log = Trajectory(trajectory, job, cell, ranks.rank == 0)
-        atoms.calc = surface = _Surface(job, ranks, threads, ranks.exchange(log.earlier)[0])
+        atoms.calc = surface = _Surface(job, fmax, ranks, threads, ranks.exchange(log.earlier)[0])
         moving: Any = FrechetCellFilter(atoms, exp_cell_factor=_lever(job) * Bohr) if cell else atoms
         lines: list[dict[str, float]] = []
         converged = False
@@ -102,7 +105,7 @@ def relax(
     assert surface.result is not None
     failure = None if converged else f"after {steps} steps a force or the stress is still above fmax = {fmax:g}"
     estimate = run_of(surface.result).outcome.estimate
-    if estimate is not None and force_excess(estimate, job.properties) > 1:
+    if estimate is not None and force_excess(estimate, job.properties) > 1 and (converged or job.basis.estimate):
         failure = f"the errors of this basis are above fmax = {fmax:g}; refine it, or leave it to be chosen"
     relaxation = Relaxation(log.frames[-1], advised(surface.result), lines, failure is None)
     if failure:
@@ -161,12 +164,13 @@ class _Surface(Calculator):
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress", "magmoms"]  # type: ignore[misc]
 
-    def __init__(self, job: Job, ranks: Ranks, threads: int | None, stored: list[Atoms]) -> None:
+    def __init__(self, job: Job, fmax: float, ranks: Ranks, threads: int | None, stored: list[Atoms]) -> None:
         super().__init__()
         self._job, self._path, self._threads, self._group = job, Path(ranks), threads, _kept_group(job)
         self._ranks, self._stored = ranks, stored[:-1]  # the last is solved again, for its density
         self.result: Result | None = None
-        self.force_error = math.nan
+        self._fmax, self.force_error = fmax, math.nan
+        self._last: dict[str, Any] = {}
 
     def calculate(self, atoms: Any = None, properties: Sequence[str] = (), system_changes: Any = all_changes) -> None:
         super().calculate(atoms, list(properties), system_changes)
@@ -186,14 +190,30 @@ class _Surface(Calculator):
     def _solve(self, atoms: Atoms) -> None:
         lattice, positions = self._ranks.exchange((atoms.cell.array / Bohr, atoms.positions / Bohr))[0]
         job = with_geometry(self._job, replace(self._job.model, cell=Cell(lattice), positions=positions))
-        self._stored, self.result = [], (result := self._path.solve(job, self._threads))
+        looseness, self._stored = max(1.0, _TRUSTED_SHARE * self._remaining(atoms)), []
+        self._take(result := self._path.solve(job, self._threads, looseness=looseness), atoms)
+        if looseness > 1 and excess(run_of(result).outcome, job) > max(1.0, self._remaining(atoms) / _FAR):
+            self._take(self._path.solve(job, self._threads), atoms)
+
+    def _remaining(self, atoms: Atoms) -> float:
+        """The last forces and stress, over the errors that they may have at the end."""
+        if not self._last:
+            return 0.0
+        wanted, forces = self._job.properties, self._last["forces"].copy()
+        for constraint in atoms.constraints:
+            constraint.adjust_forces(atoms, forces)
+        force, stress = np.abs(forces).max() * Bohr / Hartree, np.abs(self._last["stress"]).max() * Bohr**3 / Hartree
+        return float(max(force / self._fmax, stress / (wanted.stress_tolerance or math.inf)))
+
+    def _take(self, result: Result, atoms: Atoms) -> None:
+        self.result = result
         solution = run_of(result).solution
         assert solution.derivatives is not None and solution.occupations and result.energy is not None
         derivatives, self.force_error = (
             solution.derivatives.symmetrised(self._group),
             result.force_error_estimate or 0.0,
         )
-        self.results = {
+        self.results = self._last = {
             "free_energy": result.energy * Hartree,
             "energy": (result.energy - solution.occupations.entropy_term / 2) * Hartree,
             "forces": -derivatives.positions * Hartree / Bohr,
