@@ -210,8 +210,7 @@ class IGAPW(Calculator):
         if not self._path.is_near(job.model) or self._was_rounded or not job.properties.are_wanted:
             restored = with_symmetry(job)
             job, self._was_rounded = restored, restored is not job
-        is_dynamics = job.properties.are_wanted and bool(atoms.get_momenta().any())
-        result = advised(self._path.solve(job, given["threads"], is_dynamics))
+        result = advised(self._path.solve(job, given["threads"], is_dynamics=bool(atoms.get_momenta().any())))
         self._ground = atoms.copy(), result
         return result
 

@@ -27,6 +27,7 @@ from fastigapw.runtime.memory import available_bytes
 from fastigapw.runtime.mpi import Ranks
 from fastigapw.runtime.parallel import thread_count, working_team
 from fastigapw.runtime.timing import Stopwatch
+from fastigapw.scf.magnetism import has_collapsed
 from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import Job
 from fastigapw.solvers.primme_solver import import_primme
@@ -78,7 +79,10 @@ def load(path: PathLike) -> Result:
 
 
 def advised(result: Result) -> Result:
-    for key, cause in collapses(run_of(result).job, result.magnetic_moments):
+    run, reached = run_of(result), result.magnetic_moments
+    if reached is None and run.solution.density is not None and has_collapsed(run.solution.basis, run.solution.density):
+        reached = 0 * run.model.charges  # the basis has no patches to tell the atoms apart
+    for key, cause in collapses(run.job, reached):
         warn(key, cause)
     return result
 

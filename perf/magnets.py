@@ -1,9 +1,10 @@
-"""Magnetic metals against WIEN2k, and spin-polarised atoms against NIST. It resumes from build/."""
+"""Magnetic metals against WIEN2k and from poor starts, and atoms with spin against NIST. It resumes from build/."""
 
 import sys
 
+import numpy as np
 from ase.units import Bohr
-from magnetic_cases import METALS, NIST_ATOMS, metal, polarised_atom
+from magnetic_cases import METALS, NIST_ATOMS, metal, nickel_oxide, polarised_atom, with_spin
 from reference_cases import run
 
 import fastigapw
@@ -39,10 +40,39 @@ def measure_atom(symbol):
     return {"μB": f"{result.magnetic_moment:.4f}", "Energy less NIST's": f"{error:+.1e}", "Holds": abs(error) <= ATOM}
 
 
+def measure_start(name):
+    """On a coarse grid: the steps from a start far too small and one far too large, and the estimate."""
+    signs, grid = np.resize([1, -1] if name in ("Cr", "NiO") else 1, 2), {"grid": 2 if name == "NiO" else 6}
+
+    def solved(size, tolerance):
+        source = nickel_oxide() if name == "NiO" else metal(name)
+        moments = np.append(size * signs, [0, 0])[: len(source["atoms"])]
+        return run(with_spin(source, moments, kpoints=grid, basis={"tolerance": tolerance}), threads=1)
+
+    small, large, tight = solved(0.2, 1e-4), solved(5, 1e-4), solved(2, 1e-5)
+    error = max(abs(own.energy - tight.energy) for own in (small, large)) / len(tight.magnetic_moments)
+    return {
+        "Steps from 0.2 μB": small.to_dict()["iterations"]["scf"],
+        "From 5 μB": large.to_dict()["iterations"]["scf"],
+        "Change at 1e-5": f"{error:.1e}",
+        "Estimate": f"{small.error_estimate:.1e}",
+        "Holds": bool(error <= min(small.error_estimate, large.error_estimate)),
+    }
+
+
+STUDIES = {
+    "atoms": (NIST_ATOMS, measure_atom),
+    "metals": (METALS, measure_metal),
+    "starts": ((*METALS, "NiO"), measure_start),
+}
+
+
 def main():
     arguments, misses = study_parser(__doc__).parse_args(), 0
     asked = set(arguments.names)
-    for study, names, measure in (("atoms", NIST_ATOMS, measure_atom), ("metals", METALS, measure_metal)):
+    if unknown := asked - {name for names, _ in STUDIES.values() for name in names}:
+        sys.exit(f"no crystal is called {', '.join(sorted(unknown))}")
+    for study, (names, measure) in STUDIES.items():
         arguments.names = [name for name in names if name in asked or not asked]
         if arguments.names:
             misses += tabulate(f"magnetic-{study}", arguments, {name: name for name in names}, measure)

@@ -95,10 +95,10 @@ def acoustic_phonons(step=0.01):
 
 def dynamics(steps=200):
     """The velocities are of 2000 K, half of which goes into the bonds."""
-    atoms = bulk("Si", a=5.47, cubic=True)
+    atoms = bulk("Si", a=5.40, cubic=True)
     MaxwellBoltzmannDistribution(atoms, temperature_K=2000, force_temp=True, rng=np.random.default_rng(0))
     Stationary(atoms)
-    atoms.calc, totals, heat = IGAPW(kpts=(1, 1, 1), threads=1), [], []
+    atoms.calc, totals, heat = IGAPW(xc="lda", kpts=(1, 1, 1), threads=1), [], []
     for _ in VelocityVerlet(atoms, units.fs).irun(steps):
         totals.append(
             (atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy())

@@ -15,15 +15,19 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 from magnetic_cases import metal, nickel_oxide, with_spin
+from rattled_cases import rattled
 from reference_cases import CASES, box, case, discretise, run, supercell
 
 import fastigapw
 from fastigapw.bases.box.axis import SplineAxis
 from fastigapw.bases.box.operator import BoxOperator
 from fastigapw.bases.box.patch import BoxPatch
+from fastigapw.driver import solve_job
+from fastigapw.io.input import load_job
 from fastigapw.numerics.splines import Splines
 from fastigapw.numerics.tensor import outer
 from fastigapw.paper.integration import table_potential, table_v_out
+from fastigapw.result import run_of
 from perf import contenders
 from perf.common import ROOT, best_times, machine
 from perf.workloads import CRYSTALS, PAPER, application, assembly, real_crystal
@@ -256,6 +260,21 @@ def spin():
         yield at_most(name, limit, run(source).to_dict()["iterations"]["scf"], " SCF steps")
 
 
+def forces():
+    """Warm runs. A step is one on the final k-grid, from a converged state."""
+    crystals = {name: real_crystal(name) for name in ("mgo", "gaas")} | {"Rattled GaN": rattled(8, kpoints={"grid": 3})}
+    for name, source in crystals.items():
+        wanted = source | {"properties": {"forces": True, "stress": True}}
+        ours, without = best_times(*(partial(run, own, threads=1) for own in (wanted, source)), rounds=2)
+        yield at_most(f"{name} with forces and stress", 1.5, ours / without, "× the time without", f" ({ours:.3g} s)")
+        result = run(wanted, threads=1)
+        job = load_job(wanted | {"basis": result.basis, "scf": {"tolerance": 1e-6}})
+        again = solve_job(job, run_of(result).solution, 1)
+        steps = sum(again.timings[stage] for stage in ("potential", "eigensolver", "density"))
+        step = steps / again.to_dict()["iterations"]["scf"]
+        yield at_most("The same: the derivatives alone", 2, again.timings["forces"] / step, " SCF steps")
+
+
 def dense_grid():
     table, peak = in_new_process(real_crystal("al-dense"))
     yield at_most("al-dense, 45×45×45", 60, table["timings"]["total"], " s")
@@ -298,6 +317,7 @@ GROUPS = (
     crystals,
     relativity,
     spin,
+    forces,
     dense_grid,
     copper,
     scf_steps,

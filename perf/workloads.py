@@ -10,7 +10,9 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from magnetic_cases import with_spin
 from numba.core.dispatcher import Dispatcher
+from rattled_cases import rattled
 from reference_cases import CASES, box, case, discretise, model_error, run
 
 import fastigapw
@@ -77,6 +79,8 @@ WORKLOADS = {
     },
     **{f"crystal/{name}": partial(whole_solve, name, case(name)) for name in ("lih-pbe", "diamond", "aluminium")},
     **{f"crystal/{name}": partial(whole_solve, name, real_crystal(name)) for name in ("gold", "srtio3")},
+    "crystal/iron-spin": partial(whole_solve, "iron-spin", with_spin(real_crystal("iron"))),
+    "crystal/forces": partial(whole_solve, "forces", rattled(2, properties={"forces": True, "stress": True})),
 }
 
 
@@ -118,7 +122,8 @@ def recorded_calls():
         spheres = {"patch": "sphere", "cutoff": 4.3, "degree": 6, "layers": 4, "lmax": 7, "half_width": 1.4}
         for name in ("diamond", "diamond-pbe"):
             run(case(name, basis={**spheres, "precision": 1e-4}, kpoints={"grid": [3, 1, 1]}), threads=1)
-        run(case("diamond", basis={"tolerance": 1e-2}, kpoints={"grid": [3, 1, 1]}), threads=1)
+        loose = run(case("diamond", basis={"tolerance": 1e-2}, kpoints={"grid": [3, 1, 1]}), threads=1)
+        fastigapw.properties.density_of_states(loose, grid=4, tetrahedra=True, threads=1)
         run(case("example3", basis=box(50, 2, 64, 0.1, precision=1e-4)))
         run(case("hexagonal", basis=box(10, 3, 2, 0.8, layers=6)))
         run(case("example1", basis=box(10, 1, 8, extension="blend")))

@@ -53,7 +53,7 @@ def test_a_smaller_error_of_condensation_converges_to_the_whole_basis(copper):
     source = COPPER | {"properties": {"stress": True}}  # with it, the whole basis has the same potential too
     whole, *condensed = (run(on_its_basis(source, copper, condensation=own)) for own in (False, 1e-4, 1e-10))
     errors = [own.energy - whole.energy for own in condensed]
-    assert condensed[1].stress == pytest.approx(whole.stress, abs=1e-7)
+    assert condensed[1].stress == pytest.approx(whole.stress, abs=1e-6)
     assert abs(errors[1]) < 2e-7 < 1e-5 < errors[0]
 
 

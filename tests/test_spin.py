@@ -194,6 +194,8 @@ def test_collapsed_moments_are_reported():
     with pytest.warns(InputWarning, match=r"moments given to 2 of the atoms \(H\) collapsed") as caught:
         result = fastigapw.run(hydrogen([1, -1], edge=3.0, scf={}))
     assert len(caught) == 1 and np.abs(result.magnetic_moments).max() < 0.01
+    with pytest.warns(InputWarning, match="collapsed"):
+        fastigapw.run(hydrogen([1, -1], edge=3.0, scf={}, basis={"method": "pw", "cutoff": 3, "tolerance": None}))
 
 
 def test_a_checkpoint_holds_spin(tmp_path, antiferromagnet):

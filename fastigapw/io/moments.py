@@ -72,4 +72,4 @@ def collapses(job: Job, reached: Reals | None) -> Iterator[Note]:
         names = ", ".join(dict.fromkeys(map(symbol_of, job.model.charges[lost])))
         cause = f"the moments given to {len(lost)} of the atoms ({names}) collapsed"
         fix = "if they should not, try other moments, more k-points or less smearing"
-        yield "atoms", f"{cause}, to at most {np.abs(reached[lost]).max():.3f} μB in their spheres; {fix}"
+        yield "atoms", f"{cause} to below {COLLAPSED} μB; {fix}"

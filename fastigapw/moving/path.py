@@ -30,18 +30,18 @@ _log = logging.getLogger("fastigapw")
 _SMALL_MOVE, _SMALL_STRAIN = 0.5, 0.1  # bohr; up to these, the last density is a better start than free atoms
 _FIRST_ROOM, _DYNAMICS_ROOM, _MOST_ROOM = 0.04, 0.12, 0.16  # of the radii. It doubles whenever the spheres meet
 _TOUCHING = 0.998  # of the distance between two nuclei
-_STALE = 0.15  # bohr: a move after which the error is estimated again
+_STALE, _DYNAMICS_STALE = 0.15, 0.5  # bohr: a move after which the error is estimated again
 _ERROR_CURVATURE = 2.0  # bohr⁻²: until then, the errors of the forces may grow by this, the move and the energy's error
 _CARRIED_SHARE = 0.97  # of a tolerance; the SCF loop has the rest
 _COLLISION = 0.5  # of the sum of two contact radii
 _HISTORY, _SAME_PLACE = 4, 1e-9  # geometries to extrapolate from, and in bohr how near two count as one
 _LOOSEST_LOOP = 10.0  # times its usual slack: the SCF loop then leaves a tenth of the tolerance in the energy
-_DYNAMICS_SHARE, _DYNAMICS_SLACK = 0.6, 1.0  # of the tolerance, so that one basis lasts; and for the SCF loop
+_DYNAMICS_SHARE, _DYNAMICS_SLACK = 0.6, 2.0  # of the tolerance, so that one basis lasts; and for the SCF loop
 
 
 class Path:
     def __init__(self, ranks: Ranks | None = None) -> None:
-        self._ranks, self._room = ranks or Ranks(), _FIRST_ROOM
+        self._ranks, self._room, self._stale = ranks or Ranks(), _FIRST_ROOM, _STALE
         self._solutions: list[Solution] = []
         self._asked: Job | None = None
         self._chosen: Result | None = None  # where the basis and the k-grid were
@@ -58,18 +58,20 @@ class Path:
 
         A kept basis may leave `looseness` times the errors that are allowed to the forces.
         """
-        is_near, result = self.is_near(job.model), None
+        is_near, result, self._stale = self.is_near(job.model), None, _DYNAMICS_STALE if is_dynamics else _STALE
         goes_on = is_near and self._asked is not None and _settings(self._asked) == _settings(job)
         if self._asked is not None and job.properties.are_wanted:
             _refuse_collision(self._asked.model, job.model)
         history = self._solutions if goes_on else self._solutions[-1:] * is_near
         start = extrapolated(history, job.model) if history else None
-        job = replace(job, slack=_DYNAMICS_SLACK) if is_dynamics else job
+        job = replace(job, slack=_DYNAMICS_SLACK) if is_dynamics and job.properties.are_wanted else job
         can_keep = kind_of(job.model, job.basis).has_forces and not is_fixed(job.model, job.basis)
         if goes_on and can_keep and start is not None:
             result, start = self._on_kept_basis(_loosened(job, looseness), start, threads)
         if result is None:
-            roomy = self._with_room(job, is_dynamics) if can_keep and job.properties.are_wanted else job
+            roomy = (
+                self._with_room(job, is_dynamics) if can_keep and (job.properties.are_wanted or is_dynamics) else job
+            )
             result = self._chosen = self._estimated = self._solved(roomy, start, threads)
         others = [own for own in history * goes_on if distance_between(own.basis.model, job.model) > _SAME_PLACE]
         self._asked, self._solutions = job, [*others, run_of(result).solution][-_HISTORY:]
@@ -98,14 +100,12 @@ class Path:
             )
             return None, start
         if job.properties.are_wanted and not basis.for_forces:
-            basis = replace(
-                basis, for_forces=True, precision=job.basis.precision or start.recipe.precision / FORCE_MARGIN
-            )
+            basis = replace(basis, precision=job.basis.precision or start.recipe.precision / FORCE_MARGIN)
         kpoints = (
             replace(job.kpoints, grid=start.kpoints.grid, tolerance=None) if job.kpoints.tolerance else job.kpoints
         )
         carried = self._carried(job)
-        basis = replace(basis, tolerance=job.basis.tolerance, estimate=carried is None)
+        basis = replace(basis, tolerance=job.basis.tolerance, estimate=carried is None, for_forces=job.basis.for_forces)
         kept = replace(job, basis=basis, kpoints=kpoints, slack=loop_slack(job), wants_species=job.basis.estimate)
         result = self._solved(kept, start, threads)
         outcome = replace(run_of(result).outcome, kpoint_error=self._chosen.kpoint_error_estimate)
@@ -125,7 +125,7 @@ class Path:
         assert self._estimated is not None
         run = run_of(self._estimated)
         estimate, distance = run.outcome.estimate, distance_between(run.model, job.model)
-        if estimate is None or distance > _STALE or (job.properties.are_wanted and estimate.forces is None):
+        if estimate is None or distance > self._stale or (job.properties.are_wanted and estimate.forces is None):
             return None
         if estimate.forces is not None and estimate.stress is not None:
             growth, atoms = _ERROR_CURVATURE * distance * estimate.total, len(job.model.charges)

@@ -4,11 +4,12 @@ import hashlib
 import io
 import json
 import logging
+import tempfile
 from pathlib import Path
 
 import ase.io
 from ase import Atoms
-from ase.io.formats import UnknownFileTypeError, filetype, get_ioformat
+from ase.io.formats import UnknownFileTypeError, filetype
 
 from fastigapw.io.files import PathLike, check_writable, write_atomically
 from fastigapw.io.problems import refusal
@@ -54,26 +55,25 @@ class _Image(io.BytesIO):
         """ASE closes what it writes to."""
 
 
-def structure_format(path: PathLike, inputs: tuple[object, ...]) -> str:
-    """Refuse, before any work, a name that ASE cannot write."""
-    try:
-        name = str(filetype(str(path), read=False))
-        can_write = get_ioformat(name).can_write
-    except UnknownFileTypeError:
-        can_write = False
-    if not can_write:
-        raise refusal("structure", f"{path} does not name a format that ASE writes; end it in .cif, .vasp or .xyz")
+def check_structure(path: PathLike, atoms: Atoms, inputs: tuple[object, ...]) -> None:
+    """Refuse, before any work, a file that cannot be written."""
+    _as_bytes(path, atoms)
     check_writable(path, "structure", inputs)
-    return name
 
 
-def write_structure(path: PathLike, name: str, atoms: Atoms) -> None:
-    import tempfile
+def write_structure(path: PathLike, atoms: Atoms) -> None:
+    write_atomically(path, _as_bytes(path, atoms), "structure")
 
+
+def _as_bytes(path: PathLike, atoms: Atoms) -> bytes:
     with tempfile.TemporaryDirectory() as folder:  # some of ASE's writers need a real file, with its name
         scratch = Path(folder) / Path(path).name
         try:
-            ase.io.write(scratch, atoms, name, parallel=False)
-        except Exception as error:  # some need more than a structure
-            raise refusal("structure", f"ASE cannot write {path} as {name} ({type(error).__name__}: {error})") from None
-        write_atomically(path, scratch.read_bytes(), "structure")
+            ase.io.write(scratch, atoms, filetype(str(scratch), read=False), parallel=False)
+        except UnknownFileTypeError:
+            raise refusal(
+                "structure", f"{path} does not name a format of ASE's; end it in .cif, .vasp or .xyz"
+            ) from None
+        except Exception as error:  # some only read, and some need more than a structure
+            raise refusal("structure", f"ASE cannot write {path} ({type(error).__name__}: {error})") from None
+        return scratch.read_bytes()

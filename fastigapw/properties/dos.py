@@ -140,10 +140,11 @@ def density_of_states(
     With `tetrahedra` there is no broadening, and the energies are a tenth of `width` apart.
     """
     width, model = positive(1e3)(width, "width"), run_of(checked(result)).model
-    kpoints, levels = _kpoints(result, grid), Levels(result.eigenvalues)
+    levels, solves_again = Levels(result.eigenvalues), grid is not None or projected
+    kpoints = _kpoints(result, grid) if solves_again or tetrahedra else run_of(result).solution.kpoints
     if tetrahedra and not (model.has_electrons and max(kpoints.grid or (1,)) > 1):
         raise refusal("tetrahedra", "need a model with electrons, and a grid of k-points; give `grid`")
-    if grid is not None or projected or len(kpoints.weights) != len(result.weights):
+    if solves_again or not np.array_equal(kpoints.fractional, result.kpoints):
         levels = levels_at(result, kpoints.fractional, default_band_count(result), threads, projected)
     rows = levels.energies.reshape(-1, levels.energies.shape[-1])
     occupations = fill_states(model, rows, kpoints.weights) if model.has_electrons else None
