@@ -50,13 +50,16 @@ def measure_start(name):
         return run(with_spin(source, moments, kpoints=grid, basis={"tolerance": tolerance}), threads=1)
 
     small, large, tight = solved(0.2, 1e-4), solved(5, 1e-4), solved(2, 1e-5)
-    error = max(abs(own.energy - tight.energy) for own in (small, large)) / len(tight.magnetic_moments)
+    error, estimate = max(
+        ((abs(own.energy - tight.energy) / len(own.magnetic_moments), own.error_estimate) for own in (small, large)),
+        key=lambda pair: pair[0] / pair[1],
+    )
     return {
         "Steps from 0.2 μB": small.to_dict()["iterations"]["scf"],
         "From 5 μB": large.to_dict()["iterations"]["scf"],
         "Change at 1e-5": f"{error:.1e}",
-        "Estimate": f"{small.error_estimate:.1e}",
-        "Holds": bool(error <= min(small.error_estimate, large.error_estimate)),
+        "Estimate": f"{estimate:.1e}",
+        "Holds": bool(error <= estimate),
     }
 
 

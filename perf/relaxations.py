@@ -46,7 +46,10 @@ def from_two_starts(starts, grid):
 
 def rutile():
     shapes = ((4.58, 2.95, 0.300), (4.70, 3.01, 0.310))
-    starts = [crystal(["Ti", "O"], [(0, 0, 0), (u, u, 0)], 136, cellpar=[a, a, c]) for a, c, u in shapes]
+    starts = [
+        crystal(["Ti", "O"], [(0, 0, 0), (u, u, 0)], spacegroup=136, cellpar=[a, a, c, 90, 90, 90])
+        for a, c, u in shapes
+    ]
     return from_two_starts(starts, [2, 2, 4])
 
 
@@ -94,11 +97,11 @@ def acoustic_phonons(step=0.01):
 
 
 def dynamics(steps=200):
-    """The velocities are of 2000 K, half of which goes into the bonds."""
+    """The velocities are of 2000 K, half of which goes into the bonds. At Γ alone this cell is unstable."""
     atoms = bulk("Si", a=5.40, cubic=True)
     MaxwellBoltzmannDistribution(atoms, temperature_K=2000, force_temp=True, rng=np.random.default_rng(0))
     Stationary(atoms)
-    atoms.calc, totals, heat = IGAPW(xc="lda", kpts=(1, 1, 1), threads=1), [], []
+    atoms.calc, totals, heat = IGAPW(xc="lda", kpts=[(0.5, 0.5, 0.5)], threads=1), [], []
     for _ in VelocityVerlet(atoms, units.fs).irun(steps):
         totals.append(
             (atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy())

@@ -79,6 +79,7 @@ def fixed_basis(source, tolerance, **keys):
     return fastigapw.result.basis_table(form.recipe) | {"precision": 1e-8} | keys
 
 
+USUAL = {"tolerance": 1e-4, "condensation": False}
 SOME = [("force", 0, 0), ("force", 1, 2), ("stress", 0, 0), ("stress", 1, 2)]
 
 
@@ -86,17 +87,17 @@ SOME = [("force", 0, 0), ("force", 1, 2), ("stress", 0, 0), ("stress", 1, 2)]
 @pytest.mark.parametrize(
     ("seed", "grid", "keys"),
     [
-        pytest.param(LITHIUM_HYDRIDE, [2, 1, 1], {"condensation": False}, id="insulator"),
-        pytest.param(METAL, [3, 1, 1], {}, id="metal"),
-        pytest.param(MAGNESIA, [3, 2, 1], {}, id="oxide", marks=pytest.mark.slow),
-        pytest.param(MAGNET, [3, 2, 1], {}, id="magnet", marks=pytest.mark.slow),
-        pytest.param(HEAVY, [3, 2, 1], {}, id="zora", marks=pytest.mark.slow),
+        pytest.param(LITHIUM_HYDRIDE, [2, 1, 1], {"tolerance": 3e-4, "condensation": False}, id="insulator"),
+        pytest.param(METAL, [3, 1, 1], {"tolerance": 3e-4}, id="metal"),
+        pytest.param(MAGNESIA, [3, 2, 1], USUAL, id="oxide", marks=pytest.mark.slow),
+        pytest.param(MAGNET, [3, 2, 1], USUAL, id="magnet", marks=pytest.mark.slow),
+        pytest.param(HEAVY, [3, 2, 1], USUAL, id="zora", marks=pytest.mark.slow),
     ],
 )
 def test_they_are_the_derivatives_of_the_energy(seed, grid, keys):
     """To 2e-6 Ha/bohr and 1e-7 Ha/bohr³."""
     source = rattled(seed, kpoints={"grid": grid, "symmetry": False})
-    misses, result = differences(source, fixed_basis(source, 3e-4, **keys), SOME)
+    misses, result = differences(source, fixed_basis(source, **keys), SOME)
     assert misses.max() < 1 and np.abs(result.forces).max() > 1e-3
     assert np.abs(result.forces.sum(axis=0)).max() < 1e-6
 

@@ -29,8 +29,8 @@ class Level(NamedTuple):
 
     @property
     def is_narrow(self) -> bool:
-        """Whether it is a d or f shell that may be open in a solid."""
-        return self.l >= _NARROW_L and self.eigenvalue > -_NARROW_DEPTH
+        """Whether it is a d or f shell that is open, or may be so in a solid."""
+        return self.l >= _NARROW_L and (self.eigenvalue > -_NARROW_DEPTH or unpaired(self.l, self.occupation) > 0)
 
 
 def unpaired(ell: int, occupation: float) -> float:

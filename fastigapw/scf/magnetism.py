@@ -19,6 +19,7 @@ from fastigapw.scf.guess import starting_density
 _TRUSTED = 0.5  # μB on the most magnetic atom
 _KEPT = 0.15  # the share of the moments that any step leaves, so that none reverses them
 _ALIGNED = 0.7  # the cosine between a residual and the magnetisation from which its sign is believed
+_STRONG_PUSH = 0.1  # a call for this share more moment is believed whatever the rest of the residual is
 _LEAP = 1.5  # times the residual: a shorter step the wrong way only mends other errors
 
 
@@ -49,6 +50,6 @@ def trusted_share(
     size = abs(density[1] @ load)
     push, growth = residual[1] @ load / size, leap[1] @ load / size
     is_uphill = abs(push) * math.sqrt(size) > _ALIGNED * norm and growth * push < -_LEAP * push**2
-    share = -1.0 if is_uphill else 1.0
+    share = -1.0 if is_uphill or _STRONG_PUSH < push < -growth else 1.0
     limit = _TRUSTED / moment if share * growth > 0 else min(_TRUSTED / moment, max(1 - _KEPT + push, 0))
     return float(share * limit / abs(growth)) if abs(growth) > limit else share
