@@ -57,7 +57,9 @@ class SphereDiscretisation(Discretisation):
 
     @cached_property
     def pseudo_charges(self) -> PseudoChargeSolver:
-        return PseudoChargeSolver(self.basis.fields, self.spheres, self.recipe.first_widened_window)
+        return PseudoChargeSolver(
+            self.basis.fields, self.spheres, self.recipe.first_widened_window, self.recipe.further_multipoles
+        )
 
     def poisson(self, at_gamma: KineticInverse | None) -> PseudoChargeSolver:
         return self.pseudo_charges

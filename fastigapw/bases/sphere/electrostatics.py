@@ -35,8 +35,8 @@ class _Raised(NamedTuple):
 class SphereTables:
     """Multipoles are taken with (r/R)^l."""
 
-    def __init__(self, patch: SpherePatch, lengths: Reals, band: float, first_widened: int) -> None:
-        radial, lmax = patch.radial, patch.angular.field_lmax
+    def __init__(self, patch: SpherePatch, lengths: Reals, band: float, first_widened: int, lmax: int) -> None:
+        radial = patch.radial
         ells, self._radius = np.arange(lmax + 1), radial.radius
         self._shells, self._which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
         self._bessel = bessel = spherical_bessel(self._shells, lmax + 2).T
@@ -45,8 +45,8 @@ class SphereTables:
         self.surface, self.multipoles, self.windows = (
             np.take(table, self._which, axis=1)[:, None] for table in (bessel[:-2], multipoles, self._windows())
         )
-        self.powers = (radial.radii[:, None] / radial.radius) ** np.repeat(ells, 2 * ells + 1)
-        self.solve_inside = RadialPoisson(radial.rule, lmax)
+        self.powers = (radial.radii[:, None] / radial.radius) ** patch.angular.field_degrees
+        self.solve_inside = RadialPoisson(radial.rule, patch.angular.field_lmax)
 
     @cached_property
     def raised(self) -> _Raised:
@@ -86,17 +86,20 @@ def _windows(x: Reals, band: float, lmax: int, first_widened: int, is_raised: bo
 
 
 class PseudoChargeSolver:
-    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. Below l = `first_widened`, β is the band itself."""
+    """-ΔV = 4π(ρ - mean ρ), with V of zero mean. Below l = `first_widened`, β is the band itself.
 
-    def __init__(self, fields: FieldSpace, spheres: Sequence[SpherePatch], first_widened: int) -> None:
+    The series has multipoles in a sphere beyond the last l of its field. So many `further` ones are taken out too.
+    """
+
+    def __init__(self, fields: FieldSpace, spheres: Sequence[SpherePatch], first_widened: int, further: int) -> None:
         self.fields, modes = fields, fields.modes
         tables: dict[RadialSpace, SphereTables] = {}
         self.spheres = []
         for patch in spheres:
-            lmax = patch.angular.field_lmax
+            lmax = patch.angular.field_lmax + further
             expansion = HarmonicExpansion(modes, patch.centre, lmax)
             if patch.radial not in tables:
-                tables[patch.radial] = SphereTables(patch, expansion.lengths, modes.radius, first_widened)
+                tables[patch.radial] = SphereTables(patch, expansion.lengths, modes.radius, first_widened, lmax)
             self.spheres.append((patch, expansion, tables[patch.radial]))
 
     def potential(self, density: Reals) -> Reals:
@@ -125,7 +128,8 @@ class PseudoChargeSolver:
         series, parts = fields.split(density - mean * fields.one)
         smooth, added = series.copy(), []
         for (patch, expansion, tables), part, charge in zip(self.spheres, parts, point_charges, strict=True):
-            missing = patch.radial.weights @ (tables.powers * part) - expansion.project(series, tables.multipoles)
+            missing = -expansion.project(series, tables.multipoles)
+            missing[0, : part.shape[1]] += patch.radial.weights @ (tables.powers * part)
             missing[0, 0] += charge * Y00
             smooth += expansion.synthesise(missing, tables.windows) / volume
             added.append(missing)
@@ -134,6 +138,6 @@ class PseudoChargeSolver:
         for (patch, expansion, tables), part, charge in zip(self.spheres, parts, point_charges, strict=True):
             own = tables.solve_inside(part)
             own[:, 0] += charge / Y00 * (1 / patch.radial.radii - 1 / patch.radius)
-            inside.append(own + tables.powers * expansion.project(outside, tables.surface))
+            inside.append(own + tables.powers * expansion.project(outside, tables.surface)[:, : part.shape[1]])
         potential = fields.join(outside, inside)
         return Steps(mean, series, added, smooth, potential, float(fields.integral @ potential) / volume)

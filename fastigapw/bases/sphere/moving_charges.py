@@ -29,7 +29,7 @@ class MovingCharges:
         on_outside, on_parts = fields.split(load - total / volume * fields.integral)
         outside, parts, on_background = modes.coulomb * steps.smooth, [], 0.0
         for (patch, expansion, tables), part in zip(spheres, on_parts, strict=True):
-            on_surface = (tables.powers * part).sum(axis=0)
+            on_surface = np.pad((tables.powers * part).sum(axis=0), (0, len(tables.surface) ** 2 - part.shape[1]))
             on_outside = on_outside + expansion.synthesise(on_surface[None], tables.surface)
             parts.append(expansion.derivatives(outside, on_surface, tables.surface[:, 0], tables.raised.surface))
             on_background += part[:, 0] @ (patch.radius**2 - patch.radial.radii**2) * 2 * np.pi / (3 * Y00)

@@ -19,6 +19,7 @@ _RICHER_CONDENSATION = 1 / 30
 _LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sphere
 _FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
 _FREE_DIGITS, _WIDEST_BAND = 4.8, 3.5  # for forces, each further digit of precision takes the band one cutoff further
+_FURTHER_MULTIPOLES, _TIGHT_FORCES = 3, 5e-8  # and the precision below which they are taken
 _WINDOW_MARGIN = 3.0  # the pseudo-charges' series falls as exp(-q·R), times a slow factor that this covers
 
 
@@ -68,6 +69,11 @@ class SphereRecipe(PatchRecipe):
     @property
     def first_widened_window(self) -> int:
         return _FIRST_LEAKY_WINDOW if self.has_first_potential else 0
+
+    @property
+    def further_multipoles(self) -> int:
+        """Without them Poisson's solver is not quite symmetric, which shows in tight forces."""
+        return _FURTHER_MULTIPOLES if not self.has_first_potential and self.precision < _TIGHT_FORCES else 0
 
     def as_given(self) -> BasisSettings:
         given = replace(super().as_given(), layers=self.layers, grading=self.grading, lmax=self.lmax)
