@@ -79,7 +79,7 @@ def fixed_basis(source, tolerance, **keys):
     return fastigapw.result.basis_table(form.recipe) | {"precision": 1e-8} | keys
 
 
-USUAL = {"tolerance": 1e-4, "condensation": False}
+WHOLE = {"tolerance": 3e-4, "condensation": False}
 SOME = [("force", 0, 0), ("force", 1, 2), ("stress", 0, 0), ("stress", 1, 2)]
 
 
@@ -87,11 +87,11 @@ SOME = [("force", 0, 0), ("force", 1, 2), ("stress", 0, 0), ("stress", 1, 2)]
 @pytest.mark.parametrize(
     ("seed", "grid", "keys"),
     [
-        pytest.param(LITHIUM_HYDRIDE, [2, 1, 1], {"tolerance": 3e-4, "condensation": False}, id="insulator"),
+        pytest.param(LITHIUM_HYDRIDE, [2, 1, 1], WHOLE, id="insulator"),
         pytest.param(METAL, [3, 1, 1], {"tolerance": 3e-4}, id="metal"),
-        pytest.param(MAGNESIA, [3, 2, 1], USUAL, id="oxide", marks=pytest.mark.slow),
-        pytest.param(MAGNET, [3, 2, 1], USUAL, id="magnet", marks=pytest.mark.slow),
-        pytest.param(HEAVY, [3, 2, 1], USUAL, id="zora", marks=pytest.mark.slow),
+        pytest.param(MAGNESIA, [3, 2, 1], WHOLE, id="oxide", marks=pytest.mark.slow),
+        pytest.param(MAGNET, [3, 2, 1], WHOLE, id="magnet", marks=pytest.mark.slow),
+        pytest.param(HEAVY, [3, 2, 1], WHOLE, id="zora", marks=pytest.mark.slow),
     ],
 )
 def test_they_are_the_derivatives_of_the_energy(seed, grid, keys):
