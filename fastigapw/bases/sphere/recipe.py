@@ -20,6 +20,7 @@ _LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sph
 _FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
 _FREE_DIGITS, _WIDEST_BAND = 4.8, 3.5  # for forces, each further digit of precision takes the band one cutoff further
 _FURTHER_MULTIPOLES, _TIGHT_FORCES = 3, 5e-8  # and the precision below which they are taken
+_USUAL_PRECISION = 5e-7  # between the defaults without forces and with them
 _WINDOW_MARGIN = 3.0  # the pseudo-charges' series falls as exp(-q·R), times a slow factor that this covers
 
 
@@ -62,9 +63,11 @@ class SphereRecipe(PatchRecipe):
     def has_first_potential(self) -> bool:
         """Runs that checkpoint format 1 could hold keep the potential that they had there, and so their levels.
 
-        It is a little further from the derivative of the energy, which only forces feel.
+        It is a little further from the derivative of the energy, which only forces feel. So condensed runs keep it
+        too, unless they are as precise as those with forces, whose basis a user may give back without them.
         """
-        return not (self.for_forces or any(self.condensation) or any(self.nuclear_layers))
+        is_precise = any(self.condensation) and self.precision < _USUAL_PRECISION
+        return not (self.for_forces or is_precise or any(self.nuclear_layers))
 
     @property
     def first_widened_window(self) -> int:
