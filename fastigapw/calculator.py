@@ -15,6 +15,7 @@ from ase.units import Bohr, Hartree
 from fastigapw.arrays import Indices, Reals
 from fastigapw.driver import advised
 from fastigapw.io.input import load_job
+from fastigapw.io.overrides import listed
 from fastigapw.io.problems import nearest, refusal, shown, warn
 from fastigapw.io.reading import with_symmetry
 from fastigapw.io.schema import KEYS
@@ -205,7 +206,7 @@ class IGAPW(Calculator):
             "properties": {"force_tolerance": given["force_tolerance"] and given["force_tolerance"] * Bohr / Hartree},
         }
         asked = ["properties.forces=true", "properties.stress=true"] * self._wants_forces
-        job = load_job(source, [*([own] if isinstance(own := given["overrides"], str) else own), *asked])
+        job = load_job(source, [*listed(given["overrides"]), *asked])
         # Along a path that began at exact places, a tiny move is meant, and is no rounding.
         if not self._path.is_near(job.model) or self._was_rounded or not job.properties.are_wanted:
             restored = with_symmetry(job)

@@ -14,7 +14,7 @@ import numpy as np
 from fastigapw.io.advice import Note, drop_unused, physical_doubts
 from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
 from fastigapw.io.moments import drop_unused_moments, starting_moments
-from fastigapw.io.overrides import with_override
+from fastigapw.io.overrides import listed, with_override
 from fastigapw.io.problems import refusal, shown, warn
 from fastigapw.io.schema import KEYS, WITH_CORE_PHYSICS, WITH_ELECTRONS, Tables, read_tables
 from fastigapw.io.structure import MAX_STRUCTURE_BYTES, read_structure
@@ -36,7 +36,7 @@ _TOML_SIGN = re.compile(rf"""(?m)^\s*(\[+\s*["']?({"|".join(KEYS)})\b|["']?({"|"
 def load_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPotential | None = None) -> Job:
     """Read and check an input. Each override has the form `basis.cutoff=30`; `source` is left unchanged."""
     raw, folder = _read_source(source)
-    for override in [overrides] if isinstance(overrides, str) else overrides:
+    for override in listed(overrides):
         raw = with_override(raw, override)
     tables = read_tables(raw)
     kind = tables["model"].get("kind", "kohn-sham")

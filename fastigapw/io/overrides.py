@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fastigapw.io.problems import refusal, shown
@@ -50,3 +50,8 @@ def _replace(node: Any, steps: list[str], value: Any, key: str) -> Any:
     if not isinstance(node, Mapping):
         raise refusal(key, f"the input has no {'list' if step.isdecimal() else 'table'} there to change")
     return {**node, step: _replace(node.get(step), steps[1:], value, key)}
+
+
+def listed(overrides: Iterable[str]) -> list[str]:
+    """One override may be given on its own."""
+    return [overrides] if isinstance(overrides, str) else list(overrides)

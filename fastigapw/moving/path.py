@@ -41,7 +41,7 @@ _DYNAMICS_SHARE, _DYNAMICS_SLACK = 0.6, 2.0  # of the tolerance, so that one bas
 
 class Path:
     def __init__(self, ranks: Ranks | None = None) -> None:
-        self._ranks, self._room, self._stale = ranks or Ranks(), _FIRST_ROOM, _STALE
+        self._ranks, self._room = ranks or Ranks(), _FIRST_ROOM
         self._solutions: list[Solution] = []
         self._asked: Job | None = None
         self._chosen: Result | None = None  # where the basis and the k-grid were
@@ -58,7 +58,7 @@ class Path:
 
         A kept basis may leave `looseness` times the errors that are allowed to the forces.
         """
-        is_near, result, self._stale = self.is_near(job.model), None, _DYNAMICS_STALE if is_dynamics else _STALE
+        is_near, result = self.is_near(job.model), None
         goes_on = is_near and self._asked is not None and _settings(self._asked) == _settings(job)
         if self._asked is not None and job.properties.are_wanted:
             _refuse_collision(self._asked.model, job.model)
@@ -67,7 +67,7 @@ class Path:
         job = replace(job, slack=_DYNAMICS_SLACK) if is_dynamics and job.properties.are_wanted else job
         can_keep = kind_of(job.model, job.basis).has_forces and not is_fixed(job.model, job.basis)
         if goes_on and can_keep and start is not None:
-            result, start = self._on_kept_basis(_loosened(job, looseness), start, threads)
+            result, start = self._on_kept_basis(_loosened(job, looseness), start, threads, is_dynamics)
         if result is None:
             roomy = (
                 self._with_room(job, is_dynamics) if can_keep and (job.properties.are_wanted or is_dynamics) else job
@@ -88,7 +88,9 @@ class Path:
         tolerance = job.basis.tolerance * (_DYNAMICS_SHARE if is_dynamics else 1)
         return replace(job, basis=replace(job.basis, half_width=widths, tolerance=tolerance))
 
-    def _on_kept_basis(self, job: Job, start: Solution, threads: int | None) -> tuple[Result | None, Solution]:
+    def _on_kept_basis(
+        self, job: Job, start: Solution, threads: int | None, is_dynamics: bool
+    ) -> tuple[Result | None, Solution]:
         """No result if the basis must change, and then the best start for the next."""
         assert self._chosen is not None and self._estimated is not None
         basis, model, widths = start.recipe.as_given(), job.model, np.array(start.basis.widths)
@@ -104,7 +106,7 @@ class Path:
         kpoints = (
             replace(job.kpoints, grid=start.kpoints.grid, tolerance=None) if job.kpoints.tolerance else job.kpoints
         )
-        carried = self._carried(job)
+        carried = self._carried(job, _DYNAMICS_STALE if is_dynamics else _STALE)
         basis = replace(basis, tolerance=job.basis.tolerance, estimate=carried is None, for_forces=job.basis.for_forces)
         kept = replace(job, basis=basis, kpoints=kpoints, slack=loop_slack(job), wants_species=job.basis.estimate)
         result = self._solved(kept, start, threads)
@@ -120,12 +122,12 @@ class Path:
         self._estimated = self._estimated if carried else result
         return result, start
 
-    def _carried(self, job: Job) -> Estimate | None:
+    def _carried(self, job: Job, stale: float) -> Estimate | None:
         """The last estimate, if it still holds."""
         assert self._estimated is not None
         run = run_of(self._estimated)
         estimate, distance = run.outcome.estimate, distance_between(run.model, job.model)
-        if estimate is None or distance > self._stale or (job.properties.are_wanted and estimate.forces is None):
+        if estimate is None or distance > stale or (job.properties.are_wanted and estimate.forces is None):
             return None
         if estimate.forces is not None and estimate.stress is not None:
             growth, atoms = _ERROR_CURVATURE * distance * estimate.total, len(job.model.charges)
@@ -159,9 +161,9 @@ def _refuse_collision(old: Model, new: Model) -> None:
         return
     radii = np.array([contact_radius(max(round(charge), 1)) for charge in new.charges.tolist()])
     before, after = (own.cell.distances(own.positions) for own in (old, new))
-    for first, second in np.argwhere((after < _COLLISION * (radii[:, None] + radii)) & (after < before - 1e-6))[
-        :1
-    ].tolist():
+    pairs = np.argwhere((after < _COLLISION * (radii[:, None] + radii)) & (after < before - 1e-6))
+    if len(pairs):
+        first, second = pairs[0].tolist()
         names = " and ".join(f"atoms[{n}] ({symbol_of(new.charges[n])})" for n in (first, second))
         raise refusal(
             "atoms",

@@ -22,6 +22,7 @@ from fastigapw.driver import advised
 from fastigapw.errors import ConvergenceError
 from fastigapw.io.files import PathLike, check_writable
 from fastigapw.io.input import Source
+from fastigapw.io.overrides import listed
 from fastigapw.io.problems import refusal
 from fastigapw.io.reading import read_job
 from fastigapw.io.values import positive, whole
@@ -72,7 +73,7 @@ def relax(
     ranks, fmax, steps = Ranks(comm), positive(1e3)(fmax, "fmax"), whole(0, 10**6)(steps, "steps")
     with ranks.failing_together():
         job = _with_tolerances(
-            read_job(source, [*_listed(overrides), "properties.forces=true", "properties.stress=true"]), fmax, cell
+            read_job(source, [*listed(overrides), "properties.forces=true", "properties.stress=true"]), fmax, cell
         )
         atoms, writes = _atoms_of(job), structure is not None and ranks.rank == 0
         if structure is not None and writes:
@@ -101,10 +102,6 @@ def relax(
     if failure:
         raise ConvergenceError(failure, relaxation)
     return relaxation
-
-
-def _listed(overrides: Iterable[str]) -> list[str]:
-    return [overrides] if isinstance(overrides, str) else list(overrides)
 
 
 def _lever(job: Job) -> float:
