@@ -28,3 +28,10 @@ def adjoint_product(left: Array, right: Array) -> Array:
     if left.size <= right.size:
         return np.dot(left.conj().T, right)
     return np.dot(left.T, right.conj()).conj()
+
+
+def paired_columns(block: Reals) -> Array:
+    """Each two real columns u, v as the complex one u + iv."""
+    if block.shape[1] % 2:
+        block = np.hstack([block, np.zeros((len(block), 1))])
+    return np.ascontiguousarray(block).view(complex)

@@ -14,6 +14,7 @@ from ase.units import Bohr, Hartree
 
 from fastigapw.arrays import Indices, Reals
 from fastigapw.driver import advised
+from fastigapw.io.boundaries import treatment
 from fastigapw.io.input import load_job
 from fastigapw.io.overrides import listed
 from fastigapw.io.problems import nearest, refusal, shown, warn
@@ -21,12 +22,12 @@ from fastigapw.io.reading import with_symmetry
 from fastigapw.io.schema import KEYS
 from fastigapw.io.structure import structure_tables
 from fastigapw.io.values import flag, real
-from fastigapw.model.model import Model
+from fastigapw.model.model import AXES, Model
 from fastigapw.model.nuclei import CorePhysics
 from fastigapw.moving.path import Path
 from fastigapw.properties.states import default_band_count, levels_at
 from fastigapw.result import Result, run_of
-from fastigapw.settings import BasisSettings
+from fastigapw.settings import BasisSettings, Job
 
 __all__ = ["IGAPW"]
 
@@ -36,6 +37,7 @@ _READERS = {key: KEYS["model"][key].read for key in (*_MODEL_WORDS, "smearing")}
     "force_tolerance": KEYS["properties"]["force_tolerance"].read,
     "spinpol": flag,
     "charge": real(-1e5, 1e5),
+    "dipole_correction": KEYS["model"]["dipole_correction"].read,
 }
 _PLACES = ("label", "directory")
 _ASE_KEYWORDS = (*_PLACES, "restart", "ignore_bad_restart_file")
@@ -49,6 +51,7 @@ class IGAPW(Calculator):
     nucleus: "point" or "gaussian", which is the default with relativity.
     spinpol: collinear spin, started from the atoms' initial magnetic moments if they have any.
     charge: of the cell, in units of the proton's. A uniform background cancels it.
+    dipole_correction: True, False, or the axis "a", "b" or "c". By default a neutral slab with one open axis has it.
     kpts: a Monkhorst-Pack size, {"size" or "density", "gamma"}, {"tolerance": eV per atom}, a list of points, or a
         BandPath (at fixed density).
     smearing: k_B·T of the Fermi-Dirac occupations, in eV.
@@ -67,6 +70,7 @@ class IGAPW(Calculator):
         "nucleus": None,
         "spinpol": False,
         "charge": 0.0,
+        "dipole_correction": None,
         "kpts": (1, 1, 1),
         "smearing": Model.smearing * Hartree,
         "tolerance": BasisSettings.tolerance * Hartree,
@@ -82,7 +86,7 @@ class IGAPW(Calculator):
         self._ground: tuple[Atoms, Result] | None = None
         self._last_set: dict[str, Any] = {}
         self._was_given_kpts = self._wants_forces = self._was_rounded = False
-        self._path = Path()
+        self._path, self._last_notice = Path(), ""
         for_ase = {key: parameters.pop(key) for key in _ASE_KEYWORDS if key in parameters}
         if for_ase.pop("restart", None) is not None:
             warn("restart", "is not used: the calculator reads no file; fastigapw.run restarts from a checkpoint")
@@ -194,12 +198,33 @@ class IGAPW(Calculator):
         is_shifted = "kpoints.shift" in str(given["overrides"])  # a shift needs a grid to move
         return not (self._was_given_kpts or is_shifted) and equal(given["kpts"], self.default_parameters["kpts"])
 
+    def _dipole_correction(self, atoms: Atoms) -> bool | str | None:
+        given = self.parameters
+        is_neutral = not given["charge"] and "model.electrons" not in str(given["overrides"])
+        if given["dipole_correction"] in (None, True) and atoms.pbc.sum() == 2 and is_neutral:
+            return AXES[int(atoms.pbc.argmin())]
+        return given["dipole_correction"] or None
+
+    def _explain_open_axes(self, atoms: Atoms, job: Job) -> None:
+        """Once, and again only if the treatment changes."""
+        if atoms.pbc.all():
+            return
+        notice = treatment(atoms)
+        if job.kpoints.points is None and np.max(np.array(job.kpoints.grid or (1, 1, 1))[~atoms.pbc]) == 1:
+            notice += ", with one k-point"
+        notice += f", and with {'no' if job.model.dipole_axis is None else 'a'} dipole correction"
+        if not job.model.is_neutral:
+            notice += "; a uniform background cancels its charge, so the energy depends on the vacuum"
+        if notice != self._last_notice:
+            warn("atoms", notice)
+        self._last_notice = notice
+
     def _solve(self, atoms: Atoms) -> Result:
         given = self.parameters
         source = {
             **structure_tables(atoms),
             "model": {"kind": "kohn-sham", "smearing": given["smearing"] / Hartree, "spin": given["spinpol"] or None}
-            | {"electrons": _electrons(atoms, given["charge"])}
+            | {"electrons": _electrons(atoms, given["charge"]), "dipole_correction": self._dipole_correction(atoms)}
             | {key: given[key] for key in _MODEL_WORDS},
             "kpoints": {} if self._leaves_kpoints_open() else _kpoint_table(given["kpts"], atoms),
             "basis": {"tolerance": given["tolerance"] / Hartree},
@@ -207,6 +232,7 @@ class IGAPW(Calculator):
         }
         asked = ["properties.forces=true", "properties.stress=true"] * self._wants_forces
         job = load_job(source, [*listed(given["overrides"]), *asked])
+        self._explain_open_axes(atoms, job)
         # Along a path that began at exact places, a tiny move is meant, and is no rounding.
         if not self._path.is_near(job.model) or self._was_rounded or not job.properties.are_wanted:
             restored = with_symmetry(job)
@@ -317,6 +343,10 @@ def _kpoint_table(kpts: Any, atoms: Atoms) -> dict[str, Any]:
             return {"tolerance": kpts["tolerance"] / Hartree}
         keys = kpts if isinstance(kpts, Mapping) else {"density" if isinstance(kpts, Real) else "size": kpts}
         size, offsets = kpts2sizeandoffsets(atoms=atoms, **keys)
-        return {"grid": list(size), "shift": (_monkhorst_pack_shift(np.array(size)) + np.multiply(offsets, size)) % 1}
+        shift = (_monkhorst_pack_shift(np.array(size)) + np.multiply(offsets, size)) % 1
+        return {
+            "grid": [own if is_periodic else 1 for own, is_periodic in zip(size, atoms.pbc, strict=True)],
+            "shift": shift * atoms.pbc,
+        }
     except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
         raise refusal("kpts", f"{shown(kpts)} is not a grid size, a list of points or a band path: {error}") from None

@@ -1,7 +1,6 @@
 """From an input to a result."""
 
 import logging
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -139,7 +138,7 @@ def prepare(job: Job, threads: int, ranks: int) -> tuple[KPoints, Plan]:
         import_primme()
     refuse_if_hopeless(job, threads, ranks)
     kpoints = kpoints_of(job)
-    return kpoints, plan_basis(job, math.ceil(len(kpoints.weights) / ranks), threads, ranks)
+    return kpoints, plan_basis(job, kpoints, threads, ranks)
 
 
 def solve_job(
@@ -152,9 +151,11 @@ def solve_job(
         with stopwatch.stage("setup"):
             kpoints, plan = ranks.exchange(prepare(job, threads, ranks.size))[0]
         solves = job.model.spins * len(kpoints.weights)
-        with working_team(
-            threads, threads * ranks.size if job.kpoints.tolerance else solves, plan.expected_bytes, ranks
-        ) as team:
+        solves, can_spread = (
+            threads * ranks.size if job.kpoints.tolerance else solves,
+            plan.recipe.sizes(job.model.cell).is_condensed,
+        )
+        with working_team(threads, solves, plan.expected_bytes, ranks, can_spread) as team:
             maker = earlier.discretisation.maker.moved_to(job.model) if earlier else Discretiser(job.model)
             problem = Problem(job, kpoints, maker, team, stopwatch)
             outcome = solve_to_tolerance(problem, plan, earlier and _usable(earlier, job, plan), recorder.step)

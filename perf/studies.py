@@ -1,4 +1,4 @@
-"""What the long studies share: cubic and hexagonal crystals, and a table that resumes where it was stopped."""
+"""What the long studies share: inputs from ASE, and a table that resumes where it was stopped."""
 
 import argparse
 import fcntl
@@ -6,6 +6,7 @@ import json
 import sys
 import time
 
+import numpy as np
 from ase.build import bulk
 from ase.units import Bohr
 
@@ -14,15 +15,23 @@ from fastigapw.runtime.mpi import launched_rank
 from perf.common import ROOT
 
 
-def crystal(formula, structure, constant, *, volume=1.0, xc="pbe", smearing=0.005, **tables):
-    """An input. `constant` is the lattice constant in Å, and `volume` a share of the volume there."""
-    atoms = bulk(formula, structure, a=constant * volume ** (1 / 3))
+def source_of(atoms, vacuum=None, grid=1, **model):
+    """An input from ASE's atoms, with so many Å of `vacuum` on each side of their open axes."""
+    if vacuum is not None:
+        atoms = atoms.copy()
+        atoms.center(vacuum=vacuum, axis=np.flatnonzero(~atoms.pbc))
     return {
         "cell": {"units": "bohr", "lattice": (atoms.cell.array / Bohr).tolist()},
         "atoms": [{"element": own.symbol, "fractional": own.scaled_position.tolist()} for own in atoms],
-        "model": {"kind": "kohn-sham", "xc": xc, "smearing": smearing},
-        **tables,
+        "model": {"kind": "kohn-sham", **model},
+        "kpoints": {"grid": grid},
     }
+
+
+def crystal(formula, structure, constant, *, volume=1.0, xc="pbe", smearing=0.005, **tables):
+    """An input. `constant` is the lattice constant in Å, and `volume` a share of the volume there."""
+    atoms = bulk(formula, structure, a=constant * volume ** (1 / 3))
+    return source_of(atoms, xc=xc, smearing=smearing) | {"kpoints": {}} | tables
 
 
 def study_parser(description):

@@ -23,6 +23,16 @@ BOTH = {"forces": True, "stress": True}
 LITHIUM_HYDRIDE, MAGNESIA, METAL, MAGNET, HEAVY = 0, 2, 3, 7, 13  # seeds of `rattled`
 
 
+def polar_sheet(source):
+    """The same two atoms, in an oblique cell with vacuum."""
+    lattice, places = [[3.6, 0, 0], [0.4, 3.4, 0.3], [0.9, -0.5, 31]], ([0, 0, 0], [0.5, 0.45, 0.07])
+    return source | {
+        "cell": {"units": "bohr", "lattice": lattice},
+        "atoms": [{"element": own["element"], "fractional": x} for own, x in zip(source["atoms"], places, strict=True)],
+        "model": {key: own for key, own in source["model"].items() if key != "electrons"} | {"dipole_correction": True},
+    }
+
+
 def moved(model, moves, strain):
     deformation = np.eye(3) + strain
     return replace(
@@ -35,7 +45,8 @@ def moved(model, moves, strain):
 )
 @pytest.mark.parametrize("name", [term.name for term in KohnSham.terms])
 def test_each_terms_derivatives(name, model):
-    form = discretise(rattled(LITHIUM_HYDRIDE, model=model, basis={"tolerance": 1e-2, "precision": 1e-8}))
+    source = rattled(LITHIUM_HYDRIDE, model=model, basis={"tolerance": 1e-2, "precision": 1e-8})
+    form = discretise(polar_sheet(source) if name == "dipole" else source)
     density, random = starting_density(form.basis), np.random.default_rng(0)
     derivatives, slope = energy_terms(form)[name].derivatives(density)
 
@@ -125,7 +136,8 @@ def test_iterative_and_transformed_waves_give_the_same(monkeypatch):
     source = rattled(LITHIUM_HYDRIDE, kpoints={"grid": [3, 1, 1]}, properties=BOTH, model={"xc": "lda"})
     source["basis"] = fixed_basis(source, 1e-2, precision=1e-7)
     dense = run(source)
-    monkeypatch.setattr("fastigapw.hybrid.wave_block.dense_limit", lambda *_: 0)
+    monkeypatch.setattr("fastigapw.hybrid.space.dense_limit", lambda *_: 0)
+    monkeypatch.setattr("fastigapw.hybrid.condensed_space.DENSE_WAVES", 0)
     by_fft = run(source | {"solver": {"name": "lobpcg"}})
     assert by_fft.forces == pytest.approx(dense.forces, abs=2e-6) and by_fft.stress == pytest.approx(
         dense.stress, abs=5e-8

@@ -126,7 +126,11 @@ def test_units_do_not_apply_to_a_file(tmp_path):
         ("a.cif", "data_nothing\n", "holds no structure"),
         ("a.cif", ROCK_SALT[:-8], "is damaged"),
         ("a.xyz", "1\n\nHe 0 0 0\n", "has no cell"),
-        ("a.xyz", '1\nLattice="4 0 0 0 4 0 0 0 4" pbc="T T F"\nHe 0 0 0\n', "not periodic in all three.*vacuum"),
+        (
+            "a.xyz",
+            '1\nLattice="4 0 0 0 4 0 0 0 4" pbc="T T F"\nHe 0 0 0\n',
+            "not periodic along c, but has only 1.5 Å of vacuum",
+        ),
         ("a.xyz", '2\nLattice="4 0 0 0 4 0 0 0 4"\nHe 0 0 0\n', "announces 2 atoms and lists 1"),
         ("a.xyz", '1\nLattice="4 0 0 0 4 0 0 0 4"\nHe 0 0 0\nHe 2 2 2\n', "expected a count of atoms"),
         ("a.xyz", '2\nLattice="4 0 0 0 4 0 0 0 4"\nHe 0 0 0\nHe 4 0 0\n', "coincides"),

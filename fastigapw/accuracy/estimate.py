@@ -8,6 +8,7 @@ part of the error, twice the movement covers that part. This is an estimate, not
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -82,40 +83,57 @@ def _exact_value(equation: Equation, solution: Solution) -> Reals:
     return equation.measured(solution.eigenvalues, solution.energy or 0.0) - _unsolved(equation, solution)
 
 
+class _Numbers(NamedTuple):
+    """What the estimate needs of a solve."""
+
+    exact: Reals
+    unsolved: Reals
+    scf_error: float
+    failure: str | None
+    derivatives: Derivatives | None
+
+    @classmethod
+    def of(cls, equation: Equation, solution: Solution) -> Self:
+        exact, unsolved = _exact_value(equation, solution), _unsolved(equation, solution)
+        return cls(exact, unsolved, solution.scf_error, solution.failure, solution.derivatives)
+
+
 def errors_by_species(problem: Problem, solution: Solution) -> dict[tuple[str, float], float]:
     """Each part of the patches' error, for the nuclei of each charge, from a solve in which only that is enriched."""
     errors, problem = {}, replace(problem, job=replace(problem.job, properties=PropertySettings()))
     charges, own = problem.job.model.charges, _exact_value(problem.equation, solution)
     for part, charge in itertools.product(solution.recipe.parts, dict.fromkeys(charges.tolist())):
-        richer = _resolve(
-            problem, solution, solution.recipe.richer_part(part, np.flatnonzero(charges == charge).tolist())
-        )
-        errors[part, charge] = _SAFETY * float(np.abs(_exact_value(problem.equation, richer) - own).max())
+        recipe = solution.recipe.richer_part(part, np.flatnonzero(charges == charge).tolist())
+        richer = _exact_value(problem.equation, _resolve(problem, solution, recipe))
+        errors[part, charge] = _SAFETY * float(np.abs(richer - own).max())
     return problem.team.agree(errors)
 
 
 def estimate_error(problem: Problem, solution: Solution) -> Estimate:
     """It leaves out what the SCF loop left, if the numbers measured are stationary."""
     job, equation = problem.job, problem.equation
-    with_waves = _resolve(problem, solution, solution.recipe.richer_waves(job.model.cell))
+    own, with_waves = (
+        _Numbers.of(equation, solution),
+        _resolve(problem, solution, solution.recipe.richer_waves(job.model.cell)),
+    )
     # Levels are measured in the richest space. For the energy the two parts add, so the patches need no more waves.
-    before = with_waves if equation.measures_levels else solution
-    richest = _resolve(problem, before, before.recipe.richer_patches())
-    own = _exact_value(equation, solution)
-    gains = own - _exact_value(equation, with_waves), _exact_value(equation, before) - _exact_value(equation, richest)
+    before, more = with_waves if equation.measures_levels else solution, _Numbers.of(equation, with_waves)
+    del with_waves  # it is the largest thing in a run
+    richest = _Numbers.of(equation, _resolve(problem, before, before.recipe.richer_patches()))
+    gains = own.exact - more.exact, _exact_value(equation, before) - richest.exact
     waves, patches = _SAFETY * np.abs(gains)
-    solvers = _SAFETY * _unsolved(equation, solution) + _unsolved(equation, richest) + richest.scf_error
+    solvers = _SAFETY * own.unsolved + richest.unsolved + richest.scf_error
     tail = equation.measured(0 * solution.eigenvalues, _TAIL_SHARE * abs(solution.discretisation.relativistic_tail))
-    failure = solution.failure or with_waves.failure or richest.failure
+    failure = own.failure or more.failure or richest.failure
     estimate = Estimate(
-        float((waves + patches + solvers + tail).max()) + _ROUNDING * max(1.0, float(np.abs(own).max())),
+        float((waves + patches + solvers + tail).max()) + _ROUNDING * max(1.0, float(np.abs(own.exact).max())),
         float(waves.max()),
         float(patches.max()),
         failure and f"the error could not be estimated: in a richer basis, {failure}",
         gain=float(gains[0][-1] + gains[1][-1]),
     )
-    if solution.derivatives and with_waves.derivatives and richest.derivatives:
-        changes = [own.derivatives - solution.derivatives for own in (with_waves, richest) if own.derivatives]
+    if own.derivatives and more.derivatives and richest.derivatives:
+        changes = [more.derivatives - own.derivatives, richest.derivatives - own.derivatives]
         forces, stress = _derivative_errors(job.model, changes)
         estimate = replace(estimate, forces=forces, stress=stress)
     return problem.team.agree(estimate)

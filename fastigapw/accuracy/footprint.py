@@ -1,61 +1,88 @@
-"""The memory that a basis will need, worked out before anything large is made. It aims at a factor of two.
+"""The memory that a run will need, worked out before anything large is made. It aims at a factor of 1.5.
 
-`python -m perf.refit memory` measures peaks and fits the numbers again.
+`python -m perf.refit memory` measures the peaks of whole runs, and fits the numbers again.
 """
 
 import math
+from typing import NamedTuple
 
+from fastigapw.atoms.atom import atoms_of
 from fastigapw.bases.recipe import Recipe, Sizes
+from fastigapw.hybrid.condensed_space import DENSE_WAVES
 from fastigapw.hybrid.wave_block import dense_limit
 from fastigapw.model.model import Model
-from fastigapw.scf.equations import equation_of
-from fastigapw.scf.spectrum import KEPT_MATRICES, KEPT_MATRIX_BYTES, KEPT_STATE_BYTES
+from fastigapw.scf.spectrum import KEPT_MATRICES, KEPT_STATE_BYTES, rows_keeping_matrices
 from fastigapw.solvers.kpoint import guard_count
 from fastigapw.solvers.schur import DENSE_RANK_RATIO, expected_rank
 
-_ITEM, _LONE_ITEM = 16, 12  # bytes of a coefficient; a lone k-point is often real
-_WORKING_COPIES = 32  # of its states, that an eigensolver holds
+INTERPRETER_BYTES = 2e8  # Python with NumPy, SciPy and Numba loaded; a run's own bytes come on top
+_WORKING_COPIES, _WHOLE_COPIES = 32, 3  # of its states, that an eigensolver holds; and that a change of basis makes
 _KEPT_MATRICES, _WORKING_MATRICES, _WORKING_FACTORS = 3, 5, 3  # of waves by waves, and of waves by the Schur rank
 # Bytes for each point of the waves' FFT grid, mode of a field, entry of a patch's matrix and value of its field.
 _PER_GRID_POINT, _PER_MODE, _PER_ENTRY, _PER_VALUE = 70, 400, 44, 40
-_PER_MODE_ON_FINE_GRID = {2: 500, 3: 1500}  # by dimension
+_PER_MODE_ON_FINE_GRID, _PER_MODE_FOR_FORCES = 300, 300  # for each spin, and once
 _MIXER_FIELDS = 30
-_PER_LEVEL, _PER_WAVE = (
-    100,
-    32,
-)  # bytes that every k-point holds: its levels, with their errors and filling; its indices
+_PER_LEVEL, _PER_WAVE = 100, 32  # bytes at every k-point: its levels, with their errors and filling; its indices
+_CORE_DEPTH = 35.0  # hartree·bohr²: a level times the squared radius, from which a sphere sets it aside
 
 
-def expected_bytes(model: Model, recipe: Recipe, states: int, kpoints: int, threads: int = 1) -> float:
-    """For one solve of `kpoints` k-points in this process."""
+class Work(NamedTuple):
+    """What is solved on a basis in one process. `item` is the bytes of a coefficient, which may be real."""
+
+    states: int
+    rows: int
+    threads: int
+    item: int
+    has_mixer: bool
+
+
+class Footprint(NamedTuple):
+    """The bytes that a solution holds, and those that are needed besides while it is solved."""
+
+    held: float
+    working: float
+
+
+def footprint(model: Model, recipe: Recipe, work: Work) -> Footprint:
     cell, sizes = model.cell, recipe.sizes(model.cell)
-    item, waves = _ITEM if kpoints > 1 else _LONE_ITEM, 1 + cell.waves_within(sizes.wave_radius)
-    box_over_ball = (4 if cell.dimension == 2 else 6) / math.pi
-    grid_points = box_over_ball * (1 + cell.waves_within(2 * sizes.wave_radius))
-    of_states = item * (states + guard_count(states)) * (waves + sizes.unknowns)
-    kept, working = 0.0, _WORKING_COPIES * of_states + _PER_GRID_POINT * grid_points
-    if sizes.reaches:
-        rank = expected_rank(cell.dimension, sizes.wave_radius, sizes.reaches)
-        is_dense = waves <= dense_limit(cell.dimension, len(sizes.surface_moments))
-        if is_dense or waves <= DENSE_RANK_RATIO * rank:
-            kept += (_KEPT_MATRICES if is_dense else 1) * item * waves**2
-            working += _WORKING_MATRICES * item * waves**2
-        else:
-            kept += item * waves * rank
-            working += _WORKING_FACTORS * item * waves * rank
-        kept += item * waves * sum(sizes.surface_moments)
-    keeping = min(kpoints, max(KEPT_MATRICES, KEPT_MATRIX_BYTES / (kept + 1)))
-    all_states = min(kpoints * of_states, KEPT_STATE_BYTES + keeping * of_states)
-    of_kpoints = keeping * kept + all_states + kpoints * (_PER_LEVEL * states + _PER_WAVE * waves)
-    return float(_shared_bytes(model, sizes) + of_kpoints + min(threads, kpoints) * working)
+    waves, box_over_ball = 1 + cell.waves_within(sizes.wave_radius), (4 if cell.dimension == 2 else 6) / math.pi
+    bands = max(work.states - _cores(model, sizes), 1)
+    of_states = work.item * (bands + guard_count(bands)) * (waves + sizes.unknowns)
+    kept, building = (work.item * own for own in _matrices(cell.dimension, sizes, waves))
+    is_light = sizes.is_condensed and waves > DENSE_WAVES
+    keeping, at_once = min(work.rows, rows_keeping_matrices(kept + 1, is_light)), min(work.threads, work.rows)
+    if is_light and work.rows < work.threads:
+        at_once = 1  # the threads then share each row
+    held = min(work.rows * of_states, KEPT_STATE_BYTES + KEPT_MATRICES * of_states)
+    held += work.rows * (_PER_LEVEL * work.states + _PER_WAVE * waves)
+    working = max(keeping, at_once) * kept + at_once * (_WORKING_COPIES * of_states + building)
+    working += at_once * _WHOLE_COPIES * work.item * work.states * sizes.condensed_unknowns
+    working += work.threads * _PER_GRID_POINT * box_over_ball * (1 + cell.waves_within(2 * sizes.wave_radius))
+
+    modes = 1 + cell.waves_within(max(2 * sizes.wave_radius, sizes.least_band))
+    held += (_PER_MODE + 4 * sizes.tables) * modes + _PER_ENTRY * sizes.matrix_entries + _PER_VALUE * sizes.field_values
+    held += work.has_mixer * model.spins * _MIXER_FIELDS * 8 * (2 * modes + sizes.field_values)
+    if work.has_mixer or sizes.tables:
+        working += (model.spins * _PER_MODE_ON_FINE_GRID + recipe.as_given().for_forces * _PER_MODE_FOR_FORCES) * modes
+    return Footprint(held, working)
 
 
-def _shared_bytes(model: Model, sizes: Sizes) -> float:
-    modes = 1 + model.cell.waves_within(max(2 * sizes.wave_radius, sizes.least_band))
-    shared = (
-        (_PER_MODE + 8 * sizes.tables) * modes + _PER_ENTRY * sizes.matrix_entries + _PER_VALUE * sizes.field_values
+def _cores(model: Model, sizes: Sizes) -> int:
+    pairs = zip(atoms_of(model), sizes.reaches, strict=True) if sizes.is_condensed else ()
+    return sum(
+        2 * own.l + 1 for atom, reach in pairs for own in atom.levels if -own.eigenvalue * reach**2 > _CORE_DEPTH
     )
-    has_density = equation_of(model).is_self_consistent
-    if has_density or sizes.tables:
-        shared += _PER_MODE_ON_FINE_GRID[model.cell.dimension] * modes
-    return shared + has_density * model.spins * _MIXER_FIELDS * 8 * (2 * modes + sizes.field_values)
+
+
+def _matrices(dimension: int, sizes: Sizes, waves: float) -> tuple[float, float]:
+    """The coefficients that a k-point keeps, and those that it needs besides while it builds them."""
+    tables = waves * sizes.wave_tables
+    if not sizes.reaches or (sizes.is_condensed and waves > DENSE_WAVES):
+        return tables, 0
+    if sizes.is_condensed:
+        return tables + waves**2 / 2, _WORKING_MATRICES * waves**2
+    rank = expected_rank(dimension, sizes.wave_radius, sizes.reaches)
+    is_dense = waves <= dense_limit(dimension, len(sizes.reaches) * bool(tables))
+    if is_dense or waves <= DENSE_RANK_RATIO * rank:
+        return tables + (_KEPT_MATRICES if is_dense else 1) * waves**2, _WORKING_MATRICES * waves**2
+    return tables + waves * rank, _WORKING_FACTORS * waves * rank

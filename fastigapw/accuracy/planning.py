@@ -8,11 +8,12 @@ import numpy as np
 
 from fastigapw.accuracy.choice import choose_basis, is_fixed
 from fastigapw.accuracy.estimate import MOST_SAMPLED_KPOINTS
-from fastigapw.accuracy.footprint import expected_bytes
+from fastigapw.accuracy.footprint import Work, footprint
 from fastigapw.accuracy.sampling import first_grid
 from fastigapw.bases.kind import kind_of
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.errors import InputError
+from fastigapw.hybrid.waves import bloch_offset
 from fastigapw.model.kpoints import KPoints, choose_kpoints
 from fastigapw.model.symmetry import find_symmetry, magnetic_subgroup
 from fastigapw.runtime.memory import available_bytes
@@ -26,7 +27,6 @@ _FORCE_PER_ENERGY, _VIRIAL_PER_ENERGY = 1.5, 7.0
 _LEAST_BYTES = 3e4  # that the eigensolver takes for each state and atom
 _SURELY_FITS = 6e7  # bytes
 _MOST_ROTATIONS = 48
-_EARLIER_SHARE = 0.25  # of the poorer solves' memory, that the estimate keeps
 _FINEST, _LIGHT_CHARGE = {2: 5e-10, 3: 1e-9}, 4.0  # by dimension; beyond that charge it grows as the levels do
 
 
@@ -40,16 +40,32 @@ class Plan:
     is_cut: bool
 
 
-def needed_bytes(job: Job, recipe: Recipe, kpoints: int, threads: int) -> float:
-    """The peak of a solve, and of the estimate if there is one."""
-    bases = {}
-    if job.basis.estimate or not is_fixed(job.model, job.basis):
-        richer = recipe.richer_waves(job.model.cell)
-        repeated = kpoints if equation_of(job.model).measures_levels else min(kpoints, MOST_SAMPLED_KPOINTS)
-        bases = dict.fromkeys((richer, richer.richer_patches()), repeated)
-    bases[recipe], states, spins = kpoints, first_state_count(job), job.model.spins
-    sizes = sorted(expected_bytes(job.model, basis, states, spins * count, threads) for basis, count in bases.items())
-    return sizes[-1] + _EARLIER_SHARE * sum(sizes[:-1])
+def needed_bytes(job: Job, recipe: Recipe, rows: int, threads: int, is_real: bool = True) -> float:
+    """The peak of a solve of so many rows, and of the estimate if there is one. They may all have real states."""
+    model, equation = job.model, equation_of(job.model)
+    work = Work(first_state_count(job), rows, threads, 8 if is_real else 16, equation.is_self_consistent)
+    own = footprint(model, recipe, work)
+    if not job.basis.estimate and is_fixed(model, job.basis):
+        return own.held + own.working
+    work = work._replace(has_mixer=not equation.is_stationary)
+    if not equation.measures_levels:
+        work = work._replace(rows=min(rows, model.spins * MOST_SAMPLED_KPOINTS))
+    richer = recipe.richer_waves(model.cell)
+    with_waves = footprint(model, richer, work)
+    richest = footprint(model, (richer if equation.measures_levels else recipe).richer_patches(), work)
+    return own.held + max(own.working, sum(with_waves), equation.measures_levels * with_waves.held + sum(richest))
+
+
+def rows_of(job: Job, kpoints: KPoints, ranks: int) -> int:
+    """The most that a rank solves, each a k-point of one spin."""
+    return math.ceil(len(kpoints.weights) * (job.model.spins if kpoints.partners is None else 1) / ranks)
+
+
+def has_real_states(job: Job, kpoints: KPoints, recipe: Recipe) -> bool:
+    model, symmetry = job.model, kpoints.symmetry
+    if recipe.sizes(model.cell).is_condensed and symmetry and symmetry.exact_inversion(model):
+        return True
+    return job.kpoints.tolerance is None and all(bloch_offset(model.cell, own)[1] for own in kpoints.cartesian)
 
 
 def first_tolerance(job: Job) -> float:
@@ -83,8 +99,8 @@ def refuse_if_hopeless(job: Job, threads: int, ranks: int) -> None:
         plan_basis(job, math.ceil(math.prod(job.kpoints.grid or ()) / (_MOST_ROTATIONS * ranks)), threads, ranks)
 
 
-def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
-    """For a process that has this many k-points.
+def plan_basis(job: Job, kpoints: KPoints | int, threads: int, ranks: int = 1) -> Plan:
+    """For these k-points, or at best for a process with so many.
 
     If only a tight tolerance does not fit in memory, the basis is made coarser. Any other job is refused.
     """
@@ -97,7 +113,12 @@ def plan_basis(job: Job, kpoints: int, threads: int, ranks: int = 1) -> Plan:
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)
         recipe = choose_basis(model, job.basis, states, aim)
-        needed = needed_bytes(job, recipe, kpoints, threads)
+        if isinstance(kpoints, int):
+            needed = needed_bytes(job, recipe, kpoints, threads)
+        else:
+            needed = needed_bytes(
+                job, recipe, rows_of(job, kpoints, ranks), threads, has_real_states(job, kpoints, recipe)
+            )
         if fits(needed, ranks):
             return Plan(recipe, aim, needed, tolerance > asked)
         if is_fixed(model, job.basis) or tolerance >= loosest:

@@ -1,12 +1,11 @@
 """From an estimate that misses the tolerance to a finer basis, or to the reason why there is none."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
 from fastigapw.accuracy.choice import choose_basis
 from fastigapw.accuracy.estimate import Estimate
-from fastigapw.accuracy.planning import finest_tolerance, fits, needed_bytes
+from fastigapw.accuracy.planning import finest_tolerance, fits, has_real_states, needed_bytes, rows_of
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.runtime.memory import available_bytes
 from fastigapw.scf.solution import Problem, Solution
@@ -70,8 +69,11 @@ def finer_basis(
         aim = replace(aim, waves=aim.waves * waves, patches=aim.patches * patches, factors=factors)
         recipe = choose_basis(job.model, job.basis, last.eigenvalues.shape[1], aim)
         if recipe != old:
-            kpoints = math.ceil(len(problem.kpoints.weights) / problem.team.ranks.size)
-            needed = needed_bytes(job, recipe, kpoints, problem.team.threads)
+            rows, is_real = (
+                rows_of(job, problem.kpoints, problem.team.ranks.size),
+                has_real_states(job, problem.kpoints, recipe),
+            )
+            needed = needed_bytes(job, recipe, rows, problem.team.threads, is_real)
             return recipe, aim, None if fits(needed, problem.team.ranks.size) else lack_of_memory()
         waves, patches = _halved(waves), _halved(patches)
         at_fault = {key: _halved(own) for key, own in at_fault.items()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -22,6 +22,7 @@ from fastigapw.hybrid.coupling import PatchOperator
 from fastigapw.hybrid.ewald import EwaldPotential
 from fastigapw.hybrid.form import DGForm, Potential
 from fastigapw.hybrid.space import HybridSpace, Space
+from fastigapw.hybrid.twins import Twins
 from fastigapw.model.ion_energy import ion_ion_energy
 from fastigapw.model.model import Model
 from fastigapw.settings import BasisSettings
@@ -69,9 +70,9 @@ class Discretisation(DGForm, ABC):
     def poisson(self, at_gamma: KineticInverse | None) -> PoissonSolver:
         """`at_gamma` lends the factor that an eigensolver has."""
 
-    def solved_potential(self, load: Reals, each: Callable[..., Iterable[Any]] = map) -> Potential:
+    def solved_potential(self, load: Reals) -> Potential:
         """The potential as the eigensolvers get it: a kind may condense its patches."""
-        return self.potential(load, each)
+        return self.potential(load)
 
     @abstractmethod
     def _external_load(self) -> Reals: ...
@@ -92,6 +93,10 @@ class Discretisation(DGForm, ABC):
         """What the physics of the cores adds to the nuclei's potential."""
         return np.zeros(len(points))
 
+    @cached_property
+    def twins(self) -> Twins:
+        return Twins({})
+
     def narrow_shells(self) -> list[Shell]:
         """The d and f shells that may lie at the Fermi level, if the kind can tell."""
         return []
@@ -103,6 +108,15 @@ class Discretisation(DGForm, ABC):
 
     def weights_by_l(self, patch_states: Sequence[Array], count: int) -> Reals:
         """If it `has_harmonics`: [patch, l, state], where the last of `count` values of l takes all higher ones."""
+        raise NotImplementedError
+
+    @property
+    def external_field(self) -> Reals:
+        """If it `has_harmonics`: the external potential, with point nuclei."""
+        raise NotImplementedError
+
+    def planar_mean(self, field: Reals, axis: int, heights: Reals) -> Reals:
+        """If it `has_harmonics`: over the planes that cross this lattice vector, so far from the origin."""
         raise NotImplementedError
 
     def field_rotations(self, rotations: Reals) -> Reals:

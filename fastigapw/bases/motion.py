@@ -16,14 +16,20 @@ class Motion(Protocol):
     def outside_integral(self, modes: Modes, series: Array) -> Derivatives:
         """Of its integral over Ω_out."""
 
+    def grid_integral(self, values: Reals) -> Derivatives:
+        """The same for a function on the grid of the fields."""
+
+    def first_moments(self, charge: Reals) -> tuple[Reals, Reals]:
+        """What each patch carries along: its charge, and its dipole about its centre."""
+
     def surface_penalty(self, modes: Modes, density: Array) -> tuple[float, Derivatives]:
         """What the waves of this density pay on the interface, and the derivatives of that."""
 
     def coupling(self, space: Space, states: Array, energies: Reals) -> Derivatives:
         """Of Σ c†(H - λM)c over these columns, as far as it goes through the waves' moments on the interface."""
 
-    def jumps(self, series: Array, weights: list[Reals]) -> Derivatives:
-        """Of the sum of each surface's `jump` times its weights."""
+    def jumps(self, series: Array, layers: list[Reals]) -> Derivatives:
+        """Of the sum over the surfaces of the series' `layer` times the one given."""
 
     def hartree(self, charge: Reals) -> tuple[Derivatives, Array]:
         """Of the Hartree energy. The series is the exact derivative of that by the charge's own series."""

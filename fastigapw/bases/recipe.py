@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -66,10 +67,14 @@ class Sizes:
     field_values: float = 0
     wave_radius: float = 0
     reaches: Sequence[float] = ()
-    surface_moments: Sequence[int] = ()  # for each patch with a surface penalty
+    wave_tables: float = 0  # numbers kept for each wave: its moments on the surfaces, and so on
     least_band: float = 0
-    tables: int = 0  # numbers kept for each mode of a field, to put the nuclei through Poisson's equation
-    is_condensed: bool = False
+    tables: int = 0  # numbers kept for each pair of modes ±q, to put the nuclei through Poisson's equation
+    condensed_unknowns: float = 0  # those of the patches before they are condensed, if they are
+
+    @property
+    def is_condensed(self) -> bool:
+        return self.condensed_unknowns > 0
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,9 @@ class PatchRecipe(Recipe):
         return BasisSettings(patch=self.kind, **shared)
 
     def richer_waves(self, cell: Cell) -> Self:
-        by_reach = _RICHER_REACH[cell.dimension] / min(self.half_width) / cell.wave_number(1)
+        return self._with_richer_waves(cell, math.inf)
+
+    def _with_richer_waves(self, cell: Cell, most_reach: float) -> Self:
+        by_reach = min(_RICHER_REACH[cell.dimension], most_reach) / min(self.half_width) / cell.wave_number(1)
         step = max(by_reach, _RICHER_SHARE * self.cutoff, _RICHER_CUTOFF[cell.dimension])
         return replace(self, cutoff=self.cutoff + step)

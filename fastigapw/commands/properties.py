@@ -1,4 +1,4 @@
-"""`fastigapw bands`, `dos`, `line`, `slice`, `cube` and `eos`. Each takes an input to solve, or a checkpoint."""
+"""`fastigapw bands`, `dos` and the other properties. Each takes an input to solve, or a checkpoint."""
 
 from __future__ import annotations
 
@@ -63,6 +63,11 @@ _COMMANDS: dict[str, tuple[str, str, list[Option]]] = {
             ("second", float, "the other edge, fractional"),
             ("points", int, "points along an edge"),
         ],
+    ),
+    "planar": (
+        "planar_average",
+        "planar average of the potential and the density, and the work function",
+        [("axis", str, "a, b or c; by default the one that crosses the vacuum"), ("points", int, "number of planes")],
     ),
     "cube": ("write_cube", "a field as a Gaussian cube file", [*_FIELD, ("spacing", float, "of the grid, in bohr")]),
     "eos": (

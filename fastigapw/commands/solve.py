@@ -17,9 +17,6 @@ if TYPE_CHECKING:
     from fastigapw.commands.common import Commands
 
 
-_INTERPRETER_BYTES = 2e8  # Python with NumPy, SciPy and Numba loaded
-
-
 def declare(commands: Commands) -> None:
     _declare_run(commands)
     _declare_example(commands)
@@ -68,6 +65,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _preview(arguments: argparse.Namespace) -> dict[str, object]:
+    from fastigapw.accuracy.footprint import INTERPRETER_BYTES
     from fastigapw.driver import prepare
     from fastigapw.io.description import describe_structure
     from fastigapw.io.reading import read_job
@@ -84,7 +82,7 @@ def _preview(arguments: argparse.Namespace) -> dict[str, object]:
         "weights": kpoints.weights.tolist(),
         "chooses_kpoints": job.kpoints.tolerance is not None,
         "states": first_state_count(job),
-        "expected_memory_bytes": round(plan.expected_bytes + _INTERPRETER_BYTES),
+        "expected_memory_bytes": round(plan.expected_bytes + INTERPRETER_BYTES),
     }
 
 

@@ -6,7 +6,8 @@ from functools import cached_property
 
 from fastigapw.arrays import Reals
 from fastigapw.hybrid.fields import FieldSpace
-from fastigapw.hybrid.modes import FourierGrid, Modes
+from fastigapw.hybrid.grid import FourierGrid
+from fastigapw.hybrid.modes import shared_modes
 from fastigapw.hybrid.patch import Patch
 from fastigapw.model.model import Model
 
@@ -29,11 +30,11 @@ class Basis:
     @cached_property
     def wave_grid(self) -> FourierGrid:
         """Holds the product of any two plane waves."""
-        return FourierGrid.holding(Modes(self.model.cell, 2 * self.wave_radius * (1 + 1e-9)))
+        return FourierGrid.holding(shared_modes(self.model.cell, 2 * self.wave_radius * (1 + 1e-9)))
 
     @cached_property
     def fields(self) -> FieldSpace:
         modes = self.wave_grid.modes
         return FieldSpace(
-            modes if self.least_band <= modes.radius else Modes(modes.cell, self.least_band), self.patches
+            modes if self.least_band <= modes.radius else shared_modes(modes.cell, self.least_band), self.patches
         )

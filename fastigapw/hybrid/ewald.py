@@ -14,7 +14,8 @@ import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.errors import InputError
-from fastigapw.hybrid.modes import FourierGrid, Modes
+from fastigapw.hybrid.grid import FourierGrid
+from fastigapw.hybrid.modes import Modes
 from fastigapw.kernels.coulomb import add_screened_charges, complementary_error
 from fastigapw.model.cell import Cell
 from fastigapw.model.model import Model, SmoothPotential

@@ -15,7 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
-from fastigapw.hybrid.modes import FourierGrid, Modes
+from fastigapw.hybrid.caching import own_property
+from fastigapw.hybrid.grid import FourierGrid
+from fastigapw.hybrid.modes import Modes
 from fastigapw.hybrid.patch import Patch
 
 
@@ -44,40 +46,37 @@ class FieldSpace:
 
     def mask_series(self, modes: Modes) -> Array:
         """The paper's U: the Fourier coefficients of the function that is 1 in Ω_out and 0 in the patches."""
-        mask = np.zeros(modes.size, complex)
+        mask = (modes.lengths == 0).astype(complex)
         for patch in self.patches:
-            mask -= patch.volume_transform(modes) * modes.phases(patch.centre) / modes.cell.volume
-        mask[modes.zero] += 1
+            mask -= patch.volume_transform(modes) / modes.cell.volume * modes.phases(patch.centre)
         return mask
 
     @cached_property
     def grid(self) -> FourierGrid:
         """Fine enough that the product of a series and the mask is exact on `modes`."""
-        return FourierGrid.holding(self.modes, self._mask_modes.bounds)
-
-    @cached_property
-    def _mask_modes(self) -> Modes:
-        return Modes(self.modes.cell, 2 * self.modes.radius)
-
-    @cached_property
-    def grid_mask(self) -> Reals:
-        """The mask's series on `grid`."""
-        return self.mask_grid.values(self.mask_series(self._mask_modes))
+        return FourierGrid(self.modes, self.mask_grid.shape)
 
     @cached_property
     def mask_grid(self) -> FourierGrid:
         """The points of `grid`, with all the modes that the mask has there."""
-        return FourierGrid(self._mask_modes, self.grid.shape)
+        return FourierGrid.holding(Modes(self.modes.cell, 2 * self.modes.radius))
 
-    def product(self, first: Array, second: Array) -> tuple[Modes, Array]:
-        """Of two series, exactly."""
-        return self._mask_modes, self.mask_grid.series(self.grid.values(first) * self.grid.values(second))
+    @own_property
+    def grid_mask(self) -> Reals:
+        """The mask's series on `grid`."""
+        key = ("mask", *((type(own), own.reach, own.centre.tobytes()) for own in self.patches))
+        if key not in self.modes.tables:
+            self.modes.tables[key] = self.mask_grid.values_of(self.mask_series)
+        mask: Reals = self.modes.tables[key]
+        return mask
 
     def series_load(self, series: Array) -> Array:
-        """∫_out f exp(-i q·r), exactly."""
+        """∫_out f exp(-i q·r), exactly, for a series or rows of them."""
         if not self.patches:
             return self.modes.cell.volume * series
-        return self.modes.cell.volume * self.grid.series(self.grid_mask * self.grid.values(series))
+        mask, rows = self.grid_mask, series.reshape(-1, self.modes.size)
+        masked = self.grid.through(lambda planes, values: np.multiply(values, mask[planes], out=values), rows)
+        return self.modes.cell.volume * masked.reshape(series.shape)
 
     def load(self, field: Reals) -> Reals:
         """A field taken as a potential. `load(a) · b` is the L² product."""

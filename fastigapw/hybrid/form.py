@@ -1,6 +1,6 @@
 """The DG form on a basis: what every k-point shares, with and without a potential."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from fastigapw.arrays import Reals
 from fastigapw.hybrid.basis import Basis
 from fastigapw.hybrid.coupling import PatchBlock, PatchOperator
 from fastigapw.hybrid.wave_block import Multiplier
+from fastigapw.runtime.spread import spread
 
 _DEPENDENT = 20.0  # above this k·R, M^a is singular to rounding
 # The lift η is the largest of these shares: of the precision, of the norm of H^a, and of the potential at a patch.
@@ -67,10 +68,9 @@ class DGForm:
         least = max(_LIFT_BY_PRECISION * basis.precision, _LIFT_BY_NORM * norm, _LIFT_BY_POTENTIAL * potential)
         return least + _LIFT_BY_KINETIC * kinetic * (basis.wave_radius * max(widths) > _DEPENDENT)
 
-    def potential(self, load: Reals, each: Callable[..., Iterable[PatchBlock]] = map) -> Potential:
-        """`each` is a `map`, which may share the patches among threads."""
+    def potential(self, load: Reals) -> Potential:
         pairs = zip(self.patch_operators, self.basis.fields.split(load)[1], strict=True)
-        return self._with_blocks(load, list(each(lambda pair: pair[0].block(pair[1]), pairs)))
+        return self._with_blocks(load, spread(lambda pair: pair[0].block(pair[1]), pairs))
 
     def _with_blocks(self, load: Reals, blocks: Sequence[PatchBlock]) -> Potential:
         fields, grid = self.basis.fields, self.basis.wave_grid

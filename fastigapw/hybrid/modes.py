@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.kernels.expansion import fill_phases
 from fastigapw.model.cell import Cell
-from fastigapw.numerics.fft import RealTransform, Shape, fast_shape, planned
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +58,21 @@ class Modes:
         """Tables over these modes that several patches share."""
         return {}
 
-    def phases(self, position: Reals) -> Array:
-        """exp(-i q·position): the factor that moves a function from the origin to `position`."""
-        angles = self.cell.reduced_reciprocal @ position
-        phases = np.ones(self.size, complex)
-        for angle, bound, index in zip(angles, self.bounds, self.indices.T, strict=True):
-            phases *= np.exp(-1j * angle * np.arange(-bound, bound + 1))[index + bound]
+    @cached_property
+    def half_directions(self) -> Reals:
+        """Unit vectors, as columns, of the modes from q = 0 on. That one gets the last axis."""
+        directions = np.ascontiguousarray(self.vectors[self.zero :].T / np.maximum(self.lengths[self.zero :], 1e-300))
+        directions[-1, 0] = 1
+        return directions
+
+    def phases(self, position: Reals, first: int = 0) -> Array:
+        """exp(-i q·position): the factor that moves a function from the origin to there, from a `first` mode on."""
+        steps, phases = (
+            np.arange(2 * self.bounds.max() + 1) - self.bounds[:, None],
+            np.empty(self.size - first, complex),
+        )
+        factors = np.exp(-1j * (self.cell.reduced_reciprocal @ position)[:, None] * steps)
+        fill_phases(self.indices[first:], self.bounds, factors, phases)
         return phases
 
     def table(self, series: Array) -> Array:
@@ -88,6 +97,14 @@ class Modes:
 
     def evaluate(self, series: Array, points: Reals) -> Reals:
         return evaluate_waves(self.cell, self.indices, series[:, None], points)[:, 0].real
+
+
+_in_use: WeakValueDictionary[tuple[Cell, float], Modes] = WeakValueDictionary()
+
+
+def shared_modes(cell: Cell, radius: float) -> Modes:
+    """Bases that differ only in their patches then share the modes' tables, for as long as one of them lives."""
+    return _in_use.setdefault((cell, radius), Modes(cell, radius))
 
 
 def reordered(mine: Indices, stored: Indices, values: Array) -> Array:
@@ -118,44 +135,3 @@ def evaluate_waves(cell: Cell, indices: Indices, coefficients: Array, points: Re
             partial = (factor[:, None, :] @ partial.reshape(*factor.shape, -1))[:, 0]
         values[start : start + chunk] = partial
     return values
-
-
-@dataclass(frozen=True, eq=False)
-class FourierGrid:
-    """A uniform grid on the reduced cell that holds `modes` without aliasing."""
-
-    modes: Modes
-    shape: Shape
-
-    @classmethod
-    def holding(cls, modes: Modes, bounds: Indices | None = None) -> FourierGrid:
-        return cls(modes, fast_shape(2 * (modes.bounds if bounds is None else bounds) + 1))
-
-    @cached_property
-    def _stored(self) -> tuple[Indices, Indices]:
-        """The modes in the half spectrum that a real FFT keeps, and where they are in it."""
-        stored = np.flatnonzero(self.modes.indices[:, -1] >= 0)
-        half = (*self.shape[:-1], self.shape[-1] // 2 + 1)
-        return stored, np.ravel_multi_index(tuple(self.modes.indices[stored].T), half, mode="wrap")
-
-    @property
-    def points(self) -> Reals:
-        fractions = np.indices(self.shape).reshape(len(self.shape), -1).T / self.shape
-        return fractions @ self.modes.cell.reduced
-
-    def values(self, series: Array) -> Reals:
-        plan, (stored, slots) = planned(RealTransform, self.shape), self._stored
-        plan.spectrum.fill(0)
-        plan.spectrum.reshape(-1)[slots] = series[stored]
-        plan.backward()
-        return plan.values.copy()
-
-    def series(self, values: Reals) -> Array:
-        plan, (stored, slots) = planned(RealTransform, self.shape), self._stored
-        plan.values[...] = values
-        plan.forward()
-        half = plan.spectrum.reshape(-1)[slots] / math.prod(self.shape)
-        series = np.empty(self.modes.size, complex)
-        series[::-1][stored] = half.conj()
-        series[stored] = half
-        return series

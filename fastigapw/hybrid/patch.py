@@ -21,11 +21,11 @@ class Surface(Protocol):
 
     areas: Reals
 
-    def jump(self, series: Array, field: Reals) -> Reals:
-        """Outside less inside."""
+    def layer(self, series: Array) -> Reals:
+        """A series on the surface, in the form that a field has there."""
 
-    def series_load(self, weighted: Reals) -> Array:
-        """The adjoint of `jump` in the series."""
+    def series_load(self, layer: Reals) -> Array:
+        """The adjoint of `layer`."""
 
 
 class Patch(Protocol):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from fastigapw.hybrid.caching import own_property
 from fastigapw.hybrid.coupling import Coupling
 from fastigapw.hybrid.form import DGForm, Potential
 from fastigapw.hybrid.modes import reordered
-from fastigapw.hybrid.wave_block import WaveOperator
+from fastigapw.hybrid.wave_block import WaveOperator, dense_limit
 from fastigapw.hybrid.waves import PlaneWaves, bloch_offset
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,7 @@ class Space(ABC):
         self.dtype: np.dtype[Any] = np.dtype(float if is_real else complex)
         self.wave_count = self.size = 0
         self.factor: Any = None  # the preconditioner's, kept here so that a space with the same waves can take it
+        self._kept: dict[Hashable, Any] = {}
 
     @property
     def whole(self) -> Self:
@@ -83,8 +86,15 @@ class Space(ABC):
         phases: Array = np.exp(1j * shifts @ self.kpoint)
         return phases.real if self.dtype == float else phases
 
+    def kept(self, key: Hashable, build: Callable[[], Value]) -> Value:
+        """What the condensed forms of this space share, until it is released."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        value: Value = self._kept[key]
+        return value
+
     def release(self) -> None:
-        self.factor = None
+        self.factor, self._kept = None, {}
         for name in ("couplings", "wave_operator"):
             self.__dict__.pop(name, None)
 
@@ -158,8 +168,8 @@ class HybridSpace(Space):
     @own_property
     def wave_operator(self) -> WaveOperator:
         surfaces = [own.surface_penalty for own in self.couplings if own.surface_penalty is not None]
-        form = self.discretisation
-        return WaveOperator(self.waves, form.mask, form.free, form.lift(self.waves.kinetic), surfaces)
+        form, is_dense = self.discretisation, self.waves.size <= dense_limit(self.waves.cell.dimension, len(surfaces))
+        return WaveOperator(self.waves, form.mask, form.free, form.lift(self.waves.kinetic), surfaces, is_dense)
 
     @property
     def trace_unknowns(self) -> list[Indices]:

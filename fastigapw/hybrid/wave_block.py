@@ -16,7 +16,7 @@ import numpy as np
 from fastigapw.arrays import Array, Indices, Reals, adjoint_product
 from fastigapw.hybrid.caching import own_property
 from fastigapw.hybrid.coupling import SurfacePenalty
-from fastigapw.hybrid.modes import FourierGrid
+from fastigapw.hybrid.grid import FourierGrid
 from fastigapw.hybrid.waves import PlaneWaves
 from fastigapw.kernels.waves import (
     add_differences,
@@ -27,6 +27,7 @@ from fastigapw.kernels.waves import (
     sum_differences,
 )
 from fastigapw.numerics.fft import PrunedTransform, planned
+from fastigapw.runtime.spread import shares, spread
 
 _DENSE_WAVES = {2: 400, 3: 1000}  # by dimension
 _DENSE_WAVES_FOR_SURFACES, _DENSE_WAVES_PER_SURFACE = 600, 100
@@ -72,10 +73,7 @@ class WaveOperator:
     free: Multiplier
     lift: Reals
     surfaces: Sequence[SurfacePenalty]
-
-    @property
-    def is_dense(self) -> bool:
-        return self.waves.size <= dense_limit(self.waves.cell.dimension, len(self.surfaces))
+    is_dense: bool
 
     def gather(self, multiplier: Multiplier, matrix: Array | None = None) -> Array:
         """The matrix of a multiplier, added to `matrix` if one is given."""
@@ -116,7 +114,7 @@ class WaveOperator:
     def _slots(self) -> Indices:
         """Moving every index by one amount changes neither a convolution nor a density, so they go in a corner."""
         indices = self.waves.indices
-        return np.ravel_multi_index(tuple((indices - indices.min(axis=0)).T), self.mask.grid.shape)
+        return self._transform(1).slots(indices - indices.min(axis=0))
 
     def _transform(self, copies: int) -> PrunedTransform:
         grid = self.mask.grid
@@ -134,10 +132,12 @@ class WaveOperator:
         packed = np.ascontiguousarray(self.waves.pack(states).T)
         applied, weighted = np.empty((2, *packed.shape), complex)
         transform, half = self._transform(2), 0.5 * self.waves.kinetic
+
+        def multiply(points: slice, values: Array) -> None:
+            multiply_pair(total.values[points], self.mask.values[points], *values)
+
         for column, series in enumerate(packed):
-            transform.to_grid(self._slots, (series, half * series))
-            multiply_pair(total.values, self.mask.values, *transform.flat)
-            first, weighted[column] = transform.from_grid(self._slots)
+            first, weighted[column] = transform.through(self._slots, (series, half * series), multiply)
             applied[column] = first + half * weighted[column] + self.lift * series
         result, mass = (self.waves.unpack(block.T, states.shape[1]) for block in (applied, weighted))
         return result, mass
@@ -147,10 +147,12 @@ class WaveOperator:
         packed = np.ascontiguousarray(self.waves.pack(states).T)
         transform = self._transform(1)
         applied = self.waves.kinetic * packed
+
+        def multiply(points: slice, values: Array) -> None:
+            values *= potential.values[points]
+
         for column, series in enumerate(packed):
-            transform.to_grid(self._slots, [series])
-            transform.flat[0] *= potential.values
-            applied[column] += transform.from_grid(self._slots)[0]
+            applied[column] += transform.through(self._slots, [series], multiply)[0]
         return self.waves.unpack(applied.T, states.shape[1])
 
     def diagonal(self, total: Multiplier) -> Reals:
@@ -170,9 +172,13 @@ class WaveOperator:
             series, table = waves.to_exponentials(states), np.zeros(len(self.mask.table), complex)
             sum_differences(np.dot(series, series.conj().T), self._table_slots, table)
             return table[grid.modes.table_slots] / waves.cell.volume
-        transform = self._transform(1)
-        density = np.zeros(transform.flat.shape[1])
-        for series in waves.pack(states).T:
-            transform.to_grid(self._slots, [series])
-            add_squares(transform.flat[0], density)
+        packed = np.ascontiguousarray(waves.pack(states).T)
+
+        def squares(rows: slice) -> Reals:
+            transform, density = self._transform(1), np.zeros(math.prod(grid.shape))
+            for series in packed[rows]:
+                transform.on_grid(self._slots, [series], lambda points, values: add_squares(values[0], density[points]))
+            return density
+
+        density = np.sum(spread(squares, shares(len(packed), states.size)), axis=0)
         return grid.series(density.reshape(grid.shape)) / waves.cell.volume

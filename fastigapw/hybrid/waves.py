@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.arrays import Array, Indices, Reals, paired_columns
 from fastigapw.hybrid.modes import evaluate_waves
 from fastigapw.model.cell import Cell
 
@@ -65,11 +65,7 @@ class PlaneWaves:
 
     def pair_columns(self, block: Array) -> Array:
         """In a real basis, two columns u, v can share a complex one, u + iv, and one transform."""
-        if not self.is_real:
-            return block
-        if block.shape[1] % 2:
-            block = np.hstack([block, np.zeros((len(block), 1))])
-        return np.ascontiguousarray(block).view(complex)
+        return paired_columns(block) if self.is_real else block
 
     def pack(self, coefficients: Array) -> Array:
         return self.to_exponentials(self.pair_columns(coefficients))

@@ -8,7 +8,7 @@ from fastigapw.bases import PATCHES
 from fastigapw.io.schema import KEYS, Tables
 from fastigapw.model.elements import BOHR, CLOSED_SHELLS, SYMBOLS, contact_radius, symbol_of
 from fastigapw.model.model import Model
-from fastigapw.model.vacuum import vacuum_widths
+from fastigapw.model.vacuum import LEAST_VACUUM, vacuum_widths
 from fastigapw.settings import Job
 
 Note = tuple[str, str]
@@ -24,7 +24,6 @@ _UNBOUND = 1.6
 _MAGNETIC = range(24, 29)  # Cr to Ni
 _KRYPTON = 36
 _SAMPLED_ATOMS = 64
-_VACUUM = 5.0  # bohr between the atoms' contact spheres; graphite has 3.5, and solid caesium 2.6
 _LONG_CELL = 30.0  # bohr; at Γ, silicon in such a cube is within about 5e-4 Ha an atom of its limit
 
 
@@ -95,7 +94,7 @@ def sampling_doubts(job: Job) -> Iterator[Note]:
     if model.kind != "kohn-sham" or job.kpoints.grid or job.kpoints.points or job.kpoints.tolerance:
         return
     lengths = np.linalg.norm(cell.reduced, axis=1)
-    short = lengths[(lengths < _LONG_CELL) & (vacuum_widths(model, cell.reduced_reciprocal) < _VACUUM)]
+    short = lengths[(lengths < _LONG_CELL) & (vacuum_widths(model, cell.reduced_reciprocal) < LEAST_VACUUM)]
     if len(short):
         cause = f"none were given, so Γ alone is used, but this crystal repeats every {short.min():.3g} bohr"
         fix = "give kpoints.grid or kpoints.tolerance, or kpts in ASE (a grid of 1 keeps Γ)"

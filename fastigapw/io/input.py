@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastigapw.io.advice import Note, drop_unused, physical_doubts
+from fastigapw.io.boundaries import with_dipole_correction
 from fastigapw.io.geometry import build_geometry, check_dimension, convert_to_bohr
 from fastigapw.io.moments import drop_unused_moments, starting_moments
 from fastigapw.io.overrides import listed, with_override
@@ -129,9 +130,10 @@ def _model(tables: Tables, kind: str, potential: SmoothPotential | None, origin:
     truncation = Truncation(**ewald) if ewald else None
     fields["moments"] = starting_moments(tables, kind, charges, fields.get("electrons", 0), origin)
     fields["fixed_moment"], _ = fields.pop("moment", None), fields.pop("spin", None)
+    dipole_correction = fields.pop("dipole_correction", False)
     model = Model(cell, charges, positions, truncation=truncation, potential=potential, physics=physics, **fields)
     _check_core_physics(model)
-    return model
+    return with_dipole_correction(model, dipole_correction)
 
 
 def _check_core_physics(model: Model) -> None:

@@ -23,6 +23,7 @@ from fastigapw.io.values import (
     whole,
 )
 from fastigapw.model.kpoints import MAX_KPOINTS
+from fastigapw.model.model import AXES
 
 Tables = dict[str, Any]
 
@@ -47,6 +48,12 @@ def _each_axis(value: Any, key: str) -> Any:
     if isinstance(flags, list) and len(flags) != 3:
         raise refusal(key, f"must be true or false, or a list of 3 with one for each axis, not {len(flags)}")
     return flags
+
+
+def _flag_or_axis(value: Any, key: str) -> Any:
+    if isinstance(plain(value), bool) or (isinstance(value, str) and value in AXES):
+        return plain(value)
+    raise refusal(key, f'must be true, false, or the axis "a", "b" or "c", not {shown(plain(value))}')
 
 
 class Key(NamedTuple):
@@ -80,6 +87,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "nucleus": Key(choice("point", "gaussian")),
         "spin": Key(flag),
         "moment": Key(real(-1e9, 1e9)),
+        "dipole_correction": Key(_flag_or_axis, ("kohn-sham",)),
     },
     "ewald": {
         "alpha": Key(positive(1e4)),

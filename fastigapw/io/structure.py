@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastigapw.errors import InputError
+from fastigapw.io.boundaries import check_vacuum, treatment
 from fastigapw.io.geometry import build_geometry, check_occupancy, convert_to_bohr
 from fastigapw.io.problems import refusal, warn
 from fastigapw.io.schema import MAX_ATOMS, Tables, read_tables
@@ -27,7 +28,7 @@ _SURE_SIGNS = {
 }
 _LIKELY_SIGNS = {"extxyz": r"\A\s*\d+ *\n.*lattice", "vasp": r"^[ \t]*(direct|cartesian)\b"}
 _FIXING_KEYS = {"FixAtoms": "fixed", "FixCartesian": "fixed", "FixScaled": "fixed_fractional"}
-_INTO_A_BOX = "to put it in a box, call atoms.center(vacuum=4) and set atoms.pbc = True in ASE"
+_INTO_A_BOX = "to put it in a box, call atoms.center(vacuum=4) in ASE"
 
 
 def structure_tables(atoms: Atoms, key: str = "atoms") -> Tables:
@@ -77,6 +78,8 @@ def read_structure(path: str) -> Tables:
     atoms.set_initial_magnetic_moments(next((own for own in sources if np.any(own)), None))
     tables = structure_tables(atoms, key)
     _mark_fixed(tables["atoms"], atoms, key)
+    if not atoms.pbc.all():
+        warn(key, treatment(atoms) + (atoms.pbc.sum() == 2) * "; if its faces differ, set model.dipole_correction")
     if count > 1:
         warn(key, f"holds {count} structures; the last is used")
     return tables
@@ -98,8 +101,7 @@ def _check_crystal(atoms: Atoms, key: str) -> None:
         raise refusal(key, f"has {len(atoms)} atoms; a structure must have from 1 to {MAX_ATOMS}")
     if not atoms.cell.array.any():
         raise refusal(key, f"has no cell, so it is not periodic; {_INTO_A_BOX}")
-    if not atoms.pbc.all():
-        raise refusal(key, f"is not periodic in all three directions (pbc = {atoms.pbc.tolist()}); {_INTO_A_BOX}")
+    check_vacuum(atoms, key)
     # Atoms that ASE read from a CIF keep occupancies by site; from a PDB, by atom, with 0 where none was given.
     sites = list(atoms.info["occupancy"].values()) if isinstance(atoms.info.get("occupancy"), dict) else []
     shares = atoms.arrays.get("occupancy", np.zeros(len(atoms)))

@@ -68,21 +68,25 @@ def ritz_coefficients(gram: Array, projected: Array, values: Reals, coefficients
     return rank
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
 def add_search_directions(gram: Array, ritz: Array, active: Indices, count: int, coefficients: Array) -> int:
     """After `count` Ritz vectors, put an orthonormal basis of what they lack of the old columns `active`.
 
     Returns how many columns were filled.
     """
     size, spare = len(gram), ritz.shape[1] - count
-    found, filled = np.zeros((len(active), spare), gram.dtype), 0
-    for column in active:
-        own = found[filled]
+    others, old = np.empty((size, spare), gram.dtype), np.empty((len(active), size), gram.dtype)
+    for i in range(size):
         for t in range(spare):
-            own[t] = 0
-            for i in range(size):
-                own[t] += np.conj(ritz[i, count + t]) * gram[i, column]
-        length = 0.0
+            others[i, t] = ritz[i, count + t]
+    for number, column in enumerate(active):
+        for i in range(size):
+            old[number, i] = gram[column, i]
+    found, filled = np.dot(old, others), 0  # conjugates, as rows
+    for number in range(len(active)):
+        own, length = found[filled], 0.0
+        for t in range(spare):
+            own[t] = found[number, t]
         for _ in range(2):
             for earlier in range(filled):
                 overlap = 0 * gram[0, 0]
@@ -92,18 +96,21 @@ def add_search_directions(gram: Array, ritz: Array, active: Indices, count: int,
                     own[t] -= overlap * found[earlier, t]
             length = 0.0
             for t in range(spare):
-                length += abs(own[t]) ** 2
+                length += (own[t] * np.conj(own[t])).real
             for t in range(spare):
                 own[t] /= max(np.sqrt(length), 1e-150)
         if length > 0.25:  # else the second pass found nothing new
             filled += 1
+    turns = np.empty((spare, filled), gram.dtype)
+    for t in range(spare):
+        for j in range(filled):
+            turns[t, j] = np.conj(found[j, t])
+    directions = np.dot(others, turns)
     for i in range(size):
         for j in range(count):
             coefficients[i, j] = ritz[i, j]
         for j in range(filled):
-            coefficients[i, count + j] = 0
-            for t in range(spare):
-                coefficients[i, count + j] += ritz[i, count + t] * found[j, t]
+            coefficients[i, count + j] = directions[i, j]
     return count + filled
 
 

@@ -14,7 +14,7 @@ from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)
-def _recurrence(lmax: int) -> Reals:
+def harmonic_recurrence(lmax: int) -> Reals:
     """Factors a, b of Q_lm = a z Q_l-1,m - b Q_l-2,m and c of Q'_lm = c Q_l,m+1. The constant Q_ll is in a."""
     factors = np.zeros((3, lmax + 1, lmax + 1))
     factors[0, 0, 0] = math.sqrt(0.25 / math.pi)
@@ -53,7 +53,7 @@ def _tabulate(x: float, y: float, z: float, factors: Reals, polar: Reals, azimut
 @njit(cache=True, nogil=True)
 def evaluate_harmonics(directions: Reals, lmax: int, values: Reals) -> None:
     """`values[i, l² + l + m]` is Y_lm at direction i. A zero vector counts as +z."""
-    factors = _recurrence(lmax)
+    factors = harmonic_recurrence(lmax)
     polar, azimuthal = np.zeros((lmax + 1, lmax + 1)), np.empty((2, lmax + 1))
     for i in range(len(directions)):
         x, y, z = _unit(directions[i, 0], directions[i, 1], directions[i, 2])
@@ -69,7 +69,7 @@ def evaluate_harmonics(directions: Reals, lmax: int, values: Reals) -> None:
 @njit(cache=True, nogil=True)
 def evaluate_harmonic_gradients(directions: Reals, lmax: int, gradients: Reals) -> None:
     """`gradients[:, i, l² + l + m]` is the tangential part of the gradient of the polynomial form of Y_lm."""
-    factors = _recurrence(lmax)
+    factors = harmonic_recurrence(lmax)
     polar, azimuthal = np.zeros((lmax + 1, lmax + 2)), np.empty((2, lmax + 1))
     for i in range(len(directions)):
         x, y, z = _unit(directions[i, 0], directions[i, 1], directions[i, 2])

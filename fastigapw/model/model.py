@@ -14,6 +14,7 @@ SmoothPotential = Callable[[Reals], Reals]
 """Maps Cartesian points of shape (n, d), in bohr, to n values in hartree."""
 
 COLLAPSED, COLLAPSED_SHARE = 0.05, 0.1  # a moment has collapsed below so many μB, and this share of its start
+AXES = ("a", "b", "c")
 SPIN_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
 """For spin up and down: what an electron adds to the charge and to the magnetisation."""
 
@@ -46,6 +47,7 @@ class Model:
     physics: CorePhysics = field(default_factory=CorePhysics)
     moments: Reals | None = None
     fixed_moment: float | None = None
+    dipole_axis: int | None = None  # the lattice vector across which the images' dipoles are cancelled
 
     @property
     def spins(self) -> int:
@@ -55,6 +57,10 @@ class Model:
     def least_states(self) -> int:
         """That hold the electrons of the fuller spin, as far as that is known."""
         return math.ceil((self.electrons + abs(self.fixed_moment or 0)) / 2)
+
+    @property
+    def is_neutral(self) -> bool:
+        return math.isclose(self.electrons, float(self.charges.sum()), rel_tol=1e-12)
 
     @property
     def has_electrons(self) -> bool:

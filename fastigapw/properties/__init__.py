@@ -4,6 +4,15 @@ from fastigapw.properties.bands import band_structure
 from fastigapw.properties.cube import write_cube
 from fastigapw.properties.dos import density_of_states
 from fastigapw.properties.eos import equation_of_state
+from fastigapw.properties.planar import planar_average
 from fastigapw.properties.samples import line_profile, plane_slice
 
-__all__ = ["band_structure", "density_of_states", "equation_of_state", "line_profile", "plane_slice", "write_cube"]
+__all__ = [
+    "band_structure",
+    "density_of_states",
+    "equation_of_state",
+    "line_profile",
+    "planar_average",
+    "plane_slice",
+    "write_cube",
+]

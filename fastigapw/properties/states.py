@@ -60,7 +60,7 @@ def levels_at(result: Result, points: Reals, bands: int, threads: int | None, pr
             raise ConvergenceError(f"at fixed density, {spectrum.failure}", result)
         if not projected:
             return Levels(spectrum.values.reshape(shape))
-        rows = team.map(
+        rows = spectrum.each(
             partial(spectrum.with_states, use=partial(_character, iteration.form, bands=bands)),
             range(len(spectrum.values)),
         )

@@ -15,6 +15,7 @@ import numpy as np
 from fastigapw.arrays import Reals
 from fastigapw.errors import InputError
 from fastigapw.runtime.mpi import Ranks
+from fastigapw.runtime.spread import leading
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -134,13 +135,17 @@ _limit_blas = _BlasLimit()
 
 
 @contextlib.contextmanager
-def working_team(threads: int, kpoints: int, expected_bytes: float, ranks: Ranks) -> Iterator[Team]:
-    """Threads take whole k-points. Those left over go to BLAS, if the matrices are large enough to gain."""
-    workers = max(1, min(threads, -(-kpoints // ranks.size)))
-    with _limit_blas(threads // workers if expected_bytes > _LARGE_BYTES else 1) as limit_worker:
+def working_team(
+    threads: int, kpoints: int, expected_bytes: float, ranks: Ranks, can_spread: bool = False
+) -> Iterator[Team]:
+    """Threads take whole k-points. Those left over need a large job: one that `can_spread` its work, or else BLAS."""
+    is_large = expected_bytes > _LARGE_BYTES
+    workers = threads if is_large and can_spread else max(1, min(threads, -(-kpoints // ranks.size)))
+    with _limit_blas(threads // workers if is_large else 1) as limit_worker:
         pool = ThreadPoolExecutor(workers, "fastigapw", limit_worker) if workers > 1 else None
         try:
-            yield Team(pool, workers, ranks)
+            with leading(pool, workers):
+                yield Team(pool, workers, ranks)
         finally:
             if pool is not None:
                 pool.shutdown(cancel_futures=True)

@@ -16,6 +16,7 @@ from fastigapw.bases.kind import Discretisation, Shell
 from fastigapw.model.model import Model
 from fastigapw.solvers.preconditioners import KineticInverse
 from fastigapw.terms.contact import Contact
+from fastigapw.terms.dipole import Dipole
 from fastigapw.terms.exchange_correlation import ExchangeCorrelation
 from fastigapw.terms.external import External
 from fastigapw.terms.hartree import Hartree
@@ -114,7 +115,7 @@ class HartreeEquation(Equation):
 
 
 class KohnSham(Equation):
-    terms = (External, Hartree, ExchangeCorrelation, IonIon)
+    terms = (External, Hartree, ExchangeCorrelation, IonIon, Dipole)
     measures_levels, has_plain_metric, fixed_precision = False, False, 1e-8
     first_step = 0.5  # a whole one overshoots in a d or f shell, and teaches the mixer nothing linear
     _CURVATURE = 30.0  # a generous ratio of the energy's error to the squared residual
@@ -164,4 +165,5 @@ def equation_of(model: Model) -> Equation:
 
 
 def energy_terms(form: Discretisation, at_gamma: KineticInverse | None = None) -> dict[str, Term]:
-    return {term.name: term(form, at_gamma) for term in equation_of(form.basis.model).terms}
+    model = form.basis.model
+    return {term.name: term(form, at_gamma) for term in equation_of(model).terms if term.is_in(model)}

@@ -31,7 +31,7 @@ def energy_derivatives(
     """`load` is the potential of `density`, and `spectrum` has its states."""
     fields, team = form.basis.fields, spectrum.problem.team
     total, slopes = band_derivatives(form, spectrum, load), -fields.split(load)[0]
-    for derivatives, slope in team.map(lambda term: term.derivatives(density), terms):
+    for derivatives, slope in (term.derivatives(density) for term in terms):
         total, slopes = total + derivatives, slopes + slope
     for series, slope in zip(fields.split(density)[0], slopes, strict=True):
         total += form.motion.following(series, slope)
@@ -47,7 +47,7 @@ def band_derivatives(form: Discretisation, spectrum: Spectrum, load: Reals) -> D
         return spectrum.with_states(row, partial(_of_states, form, weights[row], spectrum.values[row]))
 
     coupling, series = Derivatives.of_strain(atoms), np.zeros((problem.channels, 2 + len(_PAIRS), modes.size), complex)
-    for row, (own, sums) in zip(spectrum.solvers, problem.team.map(of_row, spectrum.solvers), strict=True):
+    for row, (own, sums) in zip(spectrum.solvers, spectrum.each(of_row, spectrum.solvers), strict=True):
         coupling += own
         series[row // len(problem.kpoints.weights)] += sums
     coupling = sum(problem.team.ranks.exchange(coupling), Derivatives.of_strain(atoms))

@@ -70,8 +70,8 @@ class Iteration:
     def _build_potentials(self) -> list[Potential]:
         if self.density is None:
             return [self.form.external_potential]
-        team, density = self.problem.team, self.density
-        energies, loads = zip(*team.map(lambda term: term(density), self._terms.values()), strict=True)
+        density = self.density
+        energies, loads = zip(*(term(density) for term in self._terms.values()), strict=True)
         self._load = load = sum(loads[1:], loads[0])
         # The band energy is added to the first part once the states are known.
         self._parts = {
@@ -79,7 +79,7 @@ class Iteration:
             **dict(zip(self._terms, energies, strict=True)),
         }
         signs = SPIN_SIGNS[: self.problem.channels, : len(load)]
-        return [self.form.solved_potential(own, team.map) for own in signs @ load]
+        return [self.form.solved_potential(own) for own in signs @ load]
 
     def derivatives(self) -> Derivatives:
         assert self.density is not None

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastigapw.arrays import Reals
+from fastigapw.model.vacuum import open_axes
 from fastigapw.numerics.mixing import Mixer, Secant
-from fastigapw.scf.density import Symmetriser
+from fastigapw.scf.density import fermi_states
 from fastigapw.scf.guess import shared_rows, starting_density
 from fastigapw.scf.iteration import Iteration
 from fastigapw.scf.magnetism import has_collapsed, trusted_share
-from fastigapw.scf.screening import Kerker
+from fastigapw.scf.screening import Screening
 from fastigapw.scf.shells import NarrowShells
 from fastigapw.scf.solution import Start
+from fastigapw.scf.symmetrising import SeriesSymmetriser, Symmetriser
 
 _DEPTH, _KEPT_SECANTS, _LINEAR_DAMPING = 12, 8, 0.5
-_KEPT_STEPS = int(__import__("os").environ.get("K", 2))  # after a leap that could not be trusted
+_KEPT_STEPS = 2  # after a leap that could not be trusted
 _STIFF = 0.5  # a change of the residual by narrow shells is large from this share of it on
 _CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to rounding
 
@@ -47,6 +49,7 @@ class DensityMixer:
         narrow = self._equation.narrow_shells(iteration.form) if self._mixer.depth else []
         self._shells = NarrowShells(iteration.basis, narrow, problem.kpoints.symmetry, self._metric)
         self._symmetriser: Symmetriser | None = None
+        self._screening: Screening | None = None
         self._has_gap = False
         self._is_stiff = False  # whether the shells have ever changed a residual much
         self._is_from_atoms, self._is_on_new_grid = start is None or start.density is None, False
@@ -78,8 +81,8 @@ class DensityMixer:
 
     def _symmetrised(self, density: Reals) -> Reals:
         kpoints = self._iteration.problem.kpoints
-        if kpoints.symmetry is None or (self._has_gap and not kpoints.cartesian.any() and kpoints.partners is None):
-            return density  # full shells at Γ are symmetric as they are
+        if kpoints.symmetry is None:
+            return density
         self._symmetriser = self._symmetriser or Symmetriser(self._iteration.form, kpoints.symmetry)
         return self._symmetriser(density)
 
@@ -101,15 +104,28 @@ class DensityMixer:
         return Residual(l2, change, residual, weighted)
 
     @cached_property
-    def _kerker(self) -> Kerker:
-        return Kerker(self._fields)
+    def _has_vacuum(self) -> bool:
+        model = self._equation.model
+        return model.has_electrons and model.cell.dimension == 3 and bool(len(open_axes(model)))
+
+    def _new_screening(self) -> Screening:
+        if not self._has_vacuum:
+            return Screening(self._fields)
+        states, symmetry = (
+            fermi_states(self._iteration.basis, self._iteration.spectrum),
+            self._iteration.problem.kpoints.symmetry,
+        )
+        return Screening(
+            self._fields, states if symmetry is None else SeriesSymmetriser(self._fields.modes, symmetry)(states)
+        )
 
     def _preconditioned(self, residual: Residual) -> Reals | None:
         """A metal screens charge, and not magnetisation."""
         occupations = self._iteration.spectrum.occupations
         if not self._mixer.depth or not occupations or occupations.band_gap != 0:
             return None
-        return np.vstack([self._kerker(residual.field[0]), residual.field[1:]])
+        self._screening = self._screening or self._new_screening()
+        return np.vstack([self._screening(residual.field[0]), residual.field[1:]])
 
     def next_density(self, residual: Residual) -> Reals:
         density, step = self._iteration.density, self._preconditioned(residual)

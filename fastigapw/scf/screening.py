@@ -1,19 +1,34 @@
-"""Kerker's preconditioner. A metal screens a long wave of charge by q²/(q² + k₀²), so the step is cut by that."""
+"""The mixer's preconditioner: it takes out of a residual the charge with which electrons at the Fermi level screen it.
 
-from fastigapw.arrays import Reals
+They respond to a potential φ with -χ(φ - mean φ). In a bulk metal χ is uniform, and this is Kerker's q²/(q² + k₀²).
+Next to vacuum χ follows the local density of states, as Herbst and Levitt proposed (J. Phys.: Condens. Matter 33,
+085503), so that the metal is screened and the vacuum is not.
+"""
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
 from fastigapw.hybrid.fields import FieldSpace
+from fastigapw.hybrid.grid import FourierGrid
 from fastigapw.hybrid.modes import Modes
 
 _SCREENING = 0.8  # k₀, in 1/bohr; `python -m perf.refit scf` counts the steps at other values
 _BAND = 2.5 * _SCREENING  # shorter waves are hardly screened
+_BLUR = 1.5  # bohr: the width of the Gaussian that smooths the density of states, and fills in the patches
+_PRECISION, _MOST_STEPS = 1e-6, 200  # of the conjugate gradients
 
 
-class Kerker:
-    def __init__(self, fields: FieldSpace) -> None:
+class Screening:
+    """`local_states` is a series on the fields' modes: the states at the Fermi level, for each hartree and bohr³."""
+
+    def __init__(self, fields: FieldSpace, local_states: Array | None = None) -> None:
         self._fields, self._modes = fields, Modes(fields.modes.cell, _BAND)
         self._samplers = [patch.sampler(self._modes) for patch in fields.patches]
-        lengths = self._modes.lengths
-        self._share = _SCREENING**2 / (lengths**2 + _SCREENING**2) * (lengths > 0)
+        self._grid, self._response = FourierGrid.holding(self._modes), np.array(_SCREENING**2 / (4 * np.pi))
+        if local_states is not None:
+            blur = np.exp(-0.5 * (_BLUR * self._modes.lengths) ** 2)
+            smooth = self._grid.values(blur * self._modes.adopt(fields.modes, local_states))
+            self._response = np.clip(smooth, 1e-12, self._response)
 
     def __call__(self, residual: Reals) -> Reals:
         fields, modes = self._fields, self._modes
@@ -21,6 +36,24 @@ class Kerker:
         moments = modes.adopt(fields.modes, outside)
         for sampler, part in zip(self._samplers, parts, strict=True):
             moments = moments + sampler.moments(part)
-        screened = self._share * moments / modes.cell.volume
+        screened = self._screened(moments / modes.cell.volume)
         inside = [sampler.field(screened) for sampler in self._samplers]
         return residual - fields.join(fields.modes.adopt(modes, screened), inside)
+
+    def _screened(self, charge: Array) -> Array:
+        """χ(φ - mean φ), where φ is the potential of the charge less that."""
+        response, bare = self._response, self._modes.lengths**2 / (4 * np.pi)
+        uniform = (bare > 0) / (bare + response.mean())
+        if not response.ndim:
+            return np.asarray(response * uniform * charge)
+
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        def induced(potential: Array) -> Array:
+            values = self._grid.values(potential)
+            return (bare > 0) * self._grid.series(response * (values - np.average(values, weights=response)))
+
+        shape = (len(charge),) * 2
+        operator = LinearOperator(shape, lambda own: bare * own + induced(own), dtype=complex)
+        scaling = LinearOperator(shape, lambda own: uniform * own, dtype=complex)
+        return induced(cg(operator, (bare > 0) * charge, rtol=_PRECISION, maxiter=_MOST_STEPS, M=scaling)[0])

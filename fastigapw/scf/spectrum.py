@@ -6,7 +6,7 @@ only so many keep their states; the others are solved again when their density i
 
 import math
 from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -14,23 +14,31 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.kind import Discretisation
+from fastigapw.hybrid.condensed_space import DENSE_WAVES
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.waves import bloch_offset
 from fastigapw.runtime.progress import Progress
 from fastigapw.scf.occupations import Occupations, fill_states
 from fastigapw.scf.solution import Problem, Start, filling_of
 from fastigapw.settings import Job
-from fastigapw.solvers.kpoint import Found, KPointSolver
+from fastigapw.solvers.kpoint import Found, KPointSolver, guard_count
 from fastigapw.solvers.preconditioners import KineticInverse
 
 Value = TypeVar("Value")
 
 _REAL_COST = 0.45  # of a k-point whose problem is real
 _EMPTY_STATES = 2
-_MORE_STATES = 1 / 8  # the share added when the highest are not empty
+_MORE_STATES, _FEW_STATES = 1 / 8, 8  # the share added when the highest are not empty, and a number that is no burden
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
 KEPT_MATRICES, KEPT_MATRIX_BYTES = 16, 1e8  # so many k-points keep their matrices, or more if they fit in this
-KEPT_STATE_BYTES = 5e8
+KEPT_TABLE_BYTES = 4e8  # with many waves and condensed patches there are only tables, which are quickly made again
+KEPT_STATE_BYTES = 5e8  # beyond the states of the first `KEPT_MATRICES`
+
+
+def rows_keeping_matrices(bytes_each: float, has_only_tables: bool) -> int:
+    if has_only_tables:
+        return max(1, int(KEPT_TABLE_BYTES / bytes_each))
+    return max(KEPT_MATRICES, int(KEPT_MATRIX_BYTES / bytes_each))
 
 
 def first_state_count(job: Job) -> int:
@@ -69,7 +77,12 @@ class Spectrum:
         self.occupations: Occupations | None = None
         first = form.space_at(problem.kpoints.cartesian[0])
         self.unknowns = first.wave_count, first.size
-        self._keep_matrices = set(mine[: max(KEPT_MATRICES, int(KEPT_MATRIX_BYTES / (48 * first.wave_count**2 + 1e6)))])
+        sizes, waves = form.recipe.sizes(model.cell), first.wave_count
+        self._has_only_tables = sizes.is_condensed and waves > DENSE_WAVES
+        item = 8 if self._inversion or max(costs) < 1 else 16
+        bytes_each = item * waves * sizes.wave_tables if self._has_only_tables else 48 * waves**2
+        self._keep_matrices = set(mine[: rows_keeping_matrices(bytes_each + 1e6, self._has_only_tables)])
+        self._keep_states = self._keep_matrices.union(mine[:KEPT_MATRICES])
         self._state_bytes = 0
         self.most_steps = self.applications = 0
         self.failure: str | None = None
@@ -88,6 +101,12 @@ class Spectrum:
                 space.factor = earlier.factor
             found.space.release()
         return KPointSolver(space, self.problem.job.solver, kpoint, found, not is_close, self._inversion)
+
+    def each(self, function: Callable[[int], Value], rows: Collection[int]) -> Iterator[Value]:
+        """A thread takes a whole row. If some would then idle, all work on one large row after another."""
+        team = self.problem.team
+        is_spread = len(rows) == 1 or (len(rows) < team.threads and self._has_only_tables)
+        return map(function, rows) if is_spread else team.map(function, rows)
 
     @property
     def found(self) -> dict[int, Found]:
@@ -124,7 +143,9 @@ class Spectrum:
             is_filled = self.occupations.filling[:, -_EMPTY_STATES:].max(axis=0) > _EMPTY
             if job.solver.states is not None or self.failure or not is_filled.any():
                 return
-            self.wanted += 1 + int(_MORE_STATES * self.wanted * is_filled.all())
+            # In a large cell the guards are enough, and they spare the eigensolver a new start.
+            more = min(int(_MORE_STATES * self.wanted), max(_FEW_STATES, guard_count(self.wanted) // 2))
+            self.wanted += 1 + more * bool(is_filled.all())
 
     def _solve_one(self, number: int) -> tuple[_Report, Found]:
         solver, (potentials, goals, enough) = self.solvers[number], self._request
@@ -134,6 +155,7 @@ class Spectrum:
         assert found is not None
         if number not in self._keep_matrices:
             found.space.release()
+        if number not in self._keep_states:
             solver.found = found if self._state_bytes + found.states.nbytes <= KEPT_STATE_BYTES else None
         work = (pairs.iterations, pairs.applications, pairs.converged, float(pairs.residuals.max()))
         return _Report(
@@ -154,7 +176,7 @@ class Spectrum:
 
         team, mine, progress = self.problem.team, {}, Progress(len(self.solvers), "k-points")
         self._state_bytes = 0
-        for number, report in zip(self.solvers, team.map(report_of, self.solvers), strict=True):
+        for number, report in zip(self.solvers, self.each(report_of, self.solvers), strict=True):
             mine[number], found = report, self.solvers[number].found
             self._state_bytes += found.states.nbytes if found else 0
             progress.advance()

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, as_reals
 from fastigapw.kernels.ritz import ritz_coefficients
+from fastigapw.runtime.spread import shares, spread
 
 Pencil = Callable[[Array], tuple[Array, Array]]
 """From x to H x and M x."""
@@ -57,8 +59,12 @@ def column_products(left: Array, right: Array) -> Reals:
 
 def rayleigh_ritz(basis: Array, applied: Array, weighted: Array) -> tuple[Reals, Array, Array]:
     """Ritz values and coefficients in the span of `basis`, less nearly dependent directions, and its Gram matrix."""
-    adjoint = basis.conj().T
-    gram = np.dot(adjoint, weighted)
+
+    def products(rows: slice) -> Array:
+        adjoint = basis[rows].conj().T
+        return np.array([np.dot(adjoint, weighted[rows]), np.dot(adjoint, applied[rows])])
+
+    gram, projected = reduce(np.add, spread(products, shares(len(basis), basis.size)))
     values, coefficients = np.empty(len(gram)), np.empty_like(gram)
-    rank = ritz_coefficients(gram, np.dot(adjoint, applied), values, coefficients)
+    rank = ritz_coefficients(gram, projected, values, coefficients)
     return values[:rank], np.ascontiguousarray(coefficients[:, :rank]), gram

@@ -6,11 +6,13 @@ import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.errors import InputError
-from fastigapw.hybrid.condensed import CentredSpace, CondensedPotential, CondensedSpace
+from fastigapw.hybrid.condensed import CondensedPotential
+from fastigapw.hybrid.condensed_space import CentredSpace, CondensedHamiltonian, CondensedSpace
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.space import Hamiltonian, HybridSpace, Space
 from fastigapw.model.symmetry import Inversion
 from fastigapw.settings import SolverSettings
+from fastigapw.solvers.condensed_inverse import HiddenWaveInverse
 from fastigapw.solvers.dense import dense_eigenpairs
 from fastigapw.solvers.eigenpairs import Eigenpairs, Eigensolver, Target, column_products, rayleigh_ritz
 from fastigapw.solvers.lobpcg import lobpcg
@@ -23,6 +25,7 @@ _NOISE = 0.03  # in a new start, so that no symmetry class is absent from it
 # The largest orders at which LAPACK is as quick as a warm iteration; `python -m perf.eigensolvers` measures them.
 _SMALL = 100  # without condensation
 _DENSE_ORDER, _ORDER_PER_STATE = 250, 5
+_BINDING = 0.3  # hartree: the least depth that the tail of a trial orbital stands for
 _START_CUTOFF = 0.6  # the share of the cutoff at which a dense solve starts an iteration
 
 
@@ -43,6 +46,14 @@ class Found:
         if not isinstance(self.space, CondensedSpace) or self.order is None:
             return values
         return values[np.argsort(self.order[: len(values)])][len(self.space.potential.core_levels) :]
+
+    def in_space(self, space: Space) -> Array:
+        """The states as a start in another space at this k-point."""
+        if space is self.space:
+            return self.states
+        if isinstance(space, CondensedSpace) and type(self.space) is type(space) and self.space.whole is space.whole:
+            return space.follow(self.space, self.states)
+        return space.adopt(*self.whole())
 
     def whole(self) -> tuple[Space, Array]:
         """In the basis's own functions, cores included."""
@@ -105,17 +116,14 @@ class KPointSolver:
         condensed = CondensedSpace(space, potential)
         is_small = condensed.size <= _DENSE_ORDER + _ORDER_PER_STATE * (wanted - len(potential.core_levels))
         name = settings.name or ("lapack" if is_open and is_small else "lobpcg")
-        has_matrices = name == "lapack" or condensed.wave_operator.is_dense
-        if self.inversion is not None and space.dtype != float and has_matrices:
+        if self.inversion is not None and space.dtype != float:
             return CentredSpace(space, potential, self.inversion), name
         return condensed, name
 
     def _iterate(self, eigensolver: Eigensolver, hamiltonian: Hamiltonian, target: Target) -> Eigenpairs:
         space, wanted, kinetic = hamiltonian.space, len(target.goals), KineticInverse(hamiltonian.space)
         count = min(wanted + self.guarded * guard_count(wanted), space.size)
-        states = None
-        if self.found is not None:
-            states = self.found.states if self.found.space is space else space.adopt(*self.found.whole())
+        states = None if self.found is None else self.found.in_space(space)
         if states is None or states.shape[1] < min(count, wanted + 1):  # one guard will do, if it saves a new start
             states = self._start(hamiltonian, kinetic, states, wanted, count)
         if states.shape[1] < wanted:
@@ -154,7 +162,9 @@ class KPointSolver:
                 waves, local = np.split(dense_eigenpairs(slow.hamiltonian(potential), count).vectors, [slow.wave_count])
                 return np.concatenate([space.waves.adopt(slow.waves, waves), local])
         random = np.random.default_rng(self.seed)
-        if isinstance(space, HybridSpace):
+        if isinstance(hamiltonian, CondensedHamiltonian):
+            trials = _condensed_trials(hamiltonian, kinetic.least_shift, count, random)
+        elif isinstance(space, HybridSpace):
             trials = _hybrid_trials(space, kinetic, potential, count, random)
         else:
             trials = random.standard_normal((space.size, min(2 * count, space.size))).astype(space.dtype)
@@ -171,22 +181,49 @@ class KPointSolver:
         return trials @ coefficients[:, : np.clip(close, count, count + _MORE_GUARDS)]
 
 
-def _hybrid_trials(
-    space: HybridSpace, inverse: KineticInverse, potential: Potential, count: int, random: np.random.Generator
-) -> Array:
+def _slow_waves(space: HybridSpace, shift: float, count: int, random: np.random.Generator) -> tuple[Array, Reals]:
+    """With a little noise, and their kinetic energies."""
     kinetic = space.waves.kinetic
     slowest = np.argsort(kinetic, kind="stable")[: count + 4]
     waves = np.zeros((space.wave_count, len(slowest)), space.dtype)
     if len(slowest):
-        envelope = 1 / (1 + (kinetic / (kinetic[slowest[-1]] + inverse.least_shift)) ** 2)
+        envelope = 1 / (1 + (kinetic / (kinetic[slowest[-1]] + shift)) ** 2)
         waves += _NOISE / np.linalg.norm(envelope) * envelope[:, None] * random.standard_normal(waves.shape)
         waves[slowest, np.arange(len(slowest))] += 1
-    trials = [inverse.extend(space, potential, waves, potential.level + kinetic[slowest])]
-    for block, rows, charge in zip(potential.blocks, space.slices, space.basis.model.charges, strict=False):
-        bound = block.trial_states(charge, count)
-        trials.append(np.zeros((space.size, bound.shape[1]), space.dtype))
-        trials[-1][rows] = bound
-    missing = count + 2 - sum(block.shape[1] for block in trials)
-    if missing > 0:
-        trials.append(random.standard_normal((space.size, missing)).astype(space.dtype))
-    return np.hstack(trials)
+    return waves, kinetic[slowest]
+
+
+def _bound_states(space: HybridSpace, potential: Potential, count: int) -> Array:
+    pieces = zip(potential.blocks, space.basis.model.charges, strict=False)
+    blocks = [block.trial_states(charge, count) for block, charge in pieces]
+    states, end = np.zeros((space.size, sum(own.shape[1] for own in blocks)), space.dtype), 0
+    for own, rows in zip(blocks, space.slices, strict=False):
+        start, end = end, end + own.shape[1]
+        states[rows, start:end] = own
+    return states
+
+
+def _filled_up(trials: list[Array], count: int, random: np.random.Generator) -> Array:
+    missing = max(count + 2 - sum(block.shape[1] for block in trials), 0)
+    return np.hstack([*trials, random.standard_normal((len(trials[0]), missing))])
+
+
+def _hybrid_trials(
+    space: HybridSpace, inverse: KineticInverse, potential: Potential, count: int, random: np.random.Generator
+) -> Array:
+    waves, kinetic = _slow_waves(space, inverse.least_shift, count, random)
+    extended = inverse.extend(space, potential, waves, potential.level + kinetic)
+    return _filled_up([extended, _bound_states(space, potential, count)], count, random)
+
+
+def _condensed_trials(
+    hamiltonian: CondensedHamiltonian, shift: float, count: int, random: np.random.Generator
+) -> Array:
+    """A step of inverse iteration gives the bound states their tails, as a small patch holds little of an orbital."""
+    space, level, inverse = hamiltonian.space, hamiltonian.potential.level, HiddenWaveInverse(hamiltonian)
+    (waves, kinetic), bound = (
+        _slow_waves(space, shift, count, random),
+        _bound_states(space, hamiltonian.potential, count),
+    )
+    with_tails = inverse(bound, np.minimum(hamiltonian.levels @ bound[space.wave_count :].real, level - _BINDING))
+    return _filled_up([inverse.extend(waves, level + kinetic), with_tails], count, random)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastigapw.arrays import Array
 from fastigapw.kernels.ritz import add_search_directions, rayleigh_residuals
+from fastigapw.runtime.spread import shares, spread
 from fastigapw.solvers.eigenpairs import Eigenpairs, Pencil, Preconditioner, Target, column_products, rayleigh_ritz
 
 _REFRESH = 25  # steps after which H X and M X are recomputed, as updating them gathers rounding
@@ -38,13 +39,10 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
 
         active = np.ones(count, bool)
         active[:wanted] = measure > target.goals
-        fresh = corrections[:, active]
-        fresh -= kept[0] @ np.dot(fresh.conj().T, kept[2]).conj().T
-        trial = np.empty((3, len(fresh), kept.shape[2] + fresh.shape[1]), kept.dtype)
-        trial[:, :, : kept.shape[2]] = kept
-        trial[0, :, kept.shape[2] :] = fresh
-        trial[1, :, kept.shape[2] :], trial[2, :, kept.shape[2] :] = pencil(np.ascontiguousarray(fresh))
+        fresh = _orthogonalised(np.compress(active, corrections, axis=1), kept)
+        trial = _side_by_side(kept, (fresh, *pencil(fresh)))
         applications += fresh.shape[1]
+        kept = trial[:, :, : kept.shape[2]]  # so that one copy is freed
         if step % _REFRESH == _REFRESH - 1:
             trial[1], trial[2] = pencil(trial[0])
             applications += trial.shape[2]
@@ -54,11 +52,36 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
         chosen = np.empty((len(gram), 2 * count), gram.dtype)
         width = add_search_directions(gram, coefficients, np.flatnonzero(active), count, chosen)
         kept = _combine(trial, chosen[:, :width])
+        del trial
     order = np.argsort(values[:wanted], kind="stable")  # rounding can swap the members of a degenerate level
     every = np.append(order, np.arange(wanted, count))
     vectors = np.ascontiguousarray(kept[0][:, every])
     return Eigenpairs(values[every], vectors, norms[order], errors[order], converged, step, applications, history)
 
 
+def _orthogonalised(fresh: Array, kept: Array) -> Array:
+    rows = shares(len(fresh), kept[0].size)
+    overlaps = np.sum(spread(lambda own: np.dot(fresh[own].conj().T, kept[2, own]), rows), axis=0).conj().T
+    spread(lambda own: np.subtract(fresh[own], np.dot(kept[0, own], overlaps), out=fresh[own]), rows)
+    return fresh
+
+
+def _side_by_side(kept: Array, fresh: tuple[Array, ...]) -> Array:
+    joined = np.empty((*kept.shape[:2], kept.shape[2] + fresh[0].shape[1]), kept.dtype)
+
+    def join(rows: slice) -> None:
+        for target, old, new in zip(joined, kept, fresh, strict=True):
+            np.concatenate([old[rows], new[rows]], axis=1, out=target[rows])
+
+    spread(join, shares(kept.shape[1], joined[0].size))
+    return joined
+
+
 def _combine(blocks: Array, coefficients: Array) -> Array:
-    return (blocks.reshape(-1, blocks.shape[2]) @ coefficients).reshape(3, blocks.shape[1], -1)
+    rows = blocks.reshape(-1, blocks.shape[2])
+    combined, coefficients = (
+        np.empty((len(rows), coefficients.shape[1]), rows.dtype),
+        np.ascontiguousarray(coefficients),
+    )
+    spread(lambda own: np.dot(rows[own], coefficients, out=combined[own]), shares(len(rows), blocks[0].size))
+    return combined.reshape(3, blocks.shape[1], -1)

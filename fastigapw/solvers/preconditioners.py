@@ -8,15 +8,14 @@ import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals, adjoint_product
 from fastigapw.errors import InputError
-from fastigapw.hybrid.condensed import CondensedHamiltonian
+from fastigapw.hybrid.condensed_space import CondensedHamiltonian
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.space import Hamiltonian, HybridHamiltonian, HybridSpace, Space
-from fastigapw.numerics.lapack import Cholesky
+from fastigapw.solvers.condensed_inverse import FactoredInverse, HiddenWaveInverse
 from fastigapw.solvers.eigenpairs import Preconditioner
 from fastigapw.solvers.schur import DenseInverse, LowRankInverse, invert_complement
 
 LARGEST_TRACE_BLOCK = 15_000
-_CONDENSED_DEPTH, _LEAST_LOCAL_LEVEL, _DEEPEST = 0.6, 1.5, 1e6  # hartree; σ lies so far below the potential outside
 
 
 class KineticInverse:
@@ -37,7 +36,6 @@ class KineticInverse:
         return 0.5 * (3 / min(self.space.basis.widths)) ** 2
 
     def factor(self, space: HybridSpace, shifts: Reals) -> DenseInverse | LowRankInverse:
-        space = space.whole
         if space.factor is None:
             typical = float(np.exp(np.log(np.minimum(shifts, self._patch_scale + self.least_shift)).mean()))
             space.factor = invert_complement(space, typical)
@@ -65,36 +63,6 @@ class KineticInverse:
         for rows, own in zip(space.slices, inside, strict=True):
             corrections[rows] += own
         return corrections
-
-
-class CondensedInverse:
-    """The inverse of a condensed H - σM whose local levels are kept some way above σ, by block elimination.
-
-    The factor on the waves is made once, in the first potential.
-    """
-
-    def __init__(self, hamiltonian: CondensedHamiltonian) -> None:
-        self._coupling, whole = hamiltonian.coupling, hamiltonian.space.whole
-        depth, least = _CONDENSED_DEPTH, _LEAST_LOCAL_LEVEL
-        while whole.factor is None:
-            shift = hamiltonian.potential.level - depth
-            scaled = self._coupling / np.maximum(np.abs(hamiltonian.levels - shift), least)
-            try:
-                complement = hamiltonian.wave_matrix(1, -shift) - np.dot(scaled, self._coupling.conj().T)
-                whole.factor = shift, least, Cholesky(complement, rough=True)
-            except np.linalg.LinAlgError:
-                depth, least = 2 * depth, 2 * least
-                if depth > _DEEPEST:
-                    raise InputError(
-                        "basis.cutoff: the plane waves are too nearly dependent outside the patches; lower it"
-                    ) from None
-        shift, least, self._solve = whole.factor
-        self._diagonal = np.maximum(np.abs(hamiltonian.levels - shift), least)[:, None]
-
-    def __call__(self, residuals: Array, _: Reals) -> Array:
-        waves, local = np.split(residuals, [len(self._coupling)])
-        waves = self._solve(waves - np.dot(self._coupling, local / self._diagonal))
-        return np.concatenate([waves, (local - adjoint_product(self._coupling, waves)) / self._diagonal])
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +138,8 @@ def trace_block(hamiltonian: Hamiltonian) -> BlockPreconditioner:
 
 
 def make_preconditioner(name: str, hamiltonian: Hamiltonian, kinetic: KineticInverse | None = None) -> Preconditioner:
-    if name == "schur" and isinstance(hamiltonian, CondensedHamiltonian) and hamiltonian.space.wave_operator.is_dense:
-        return CondensedInverse(hamiltonian)
+    if name == "schur" and isinstance(hamiltonian, CondensedHamiltonian):
+        return (FactoredInverse if hamiltonian.space.wave_operator.is_dense else HiddenWaveInverse)(hamiltonian)
     if name == "schur":
         inverse, potential = kinetic or KineticInverse(hamiltonian.space), hamiltonian.potential
         return lambda residuals, energies: inverse(potential, residuals, energies)

@@ -4,20 +4,39 @@ The density may jump a little across an interface. The term ∮ h·n (ρ_out - �
 which keeps the energy's error of second order.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
 from fastigapw.functionals import evaluate_functional, needs_gradient
-from fastigapw.hybrid.patch import Patch
+from fastigapw.hybrid.patch import Patch, Surface
 from fastigapw.model.derivatives import Derivatives
+from fastigapw.runtime.spread import spread, summed
 from fastigapw.terms.term import Term
 
 _STEP = 1e-3  # bohr, for the potential at a point
 _PROBE = 1e-3  # bohr⁻¹: times the jump, a change of the slope in which h is linear
 # The change of h is left out where the jump is this share of the density, or that is so thin: it would be unstable.
 _LARGE_JUMP, _THIN = 0.2, 1e-5
+
+
+class _Inside(NamedTuple):
+    """A patch's energy and load, and the load that its surface puts on the series' layer."""
+
+    energy: float
+    load: Reals
+    on_layer: Reals
+
+
+def _turned(inside: _Inside, _: int, turn: Reals) -> _Inside:
+    return _Inside(inside.energy, inside.load @ turn.T, inside.on_layer @ turn.T)
+
+
+def _surface_loads(surfaces: Sequence[Surface], layers: Sequence[Reals], size: int) -> Array:
+    return np.asarray(summed(lambda n: np.array(list(map(surfaces[n].series_load, layers[n]))), len(surfaces), size))
 
 
 class ExchangeCorrelation(Term):
@@ -28,92 +47,117 @@ class ExchangeCorrelation(Term):
         return self.form.basis.model.xc
 
     def __call__(self, density: Reals) -> tuple[float, Reals]:
-        loads = np.zeros_like(density)
-        (series, parts), (on_series, on_parts) = self.fields.split(density), self.fields.split(loads)
-        energy, on_series[:] = self._outside(series)
-        for patch, part, load in zip(self.fields.patches, parts, on_parts, strict=True):
-            own, load[:], outside = self._inside(patch, part, series)
-            energy += own
-            on_series += outside
+        fields, loads = self.fields, np.zeros_like(density)
+        (series, parts), (on_series, on_parts) = fields.split(density), fields.split(loads)
+        energy, factors = self._outside(series)
+        on_series[:] = self._weak_form(fields.series_load(factors))
+        surfaces = self._surfaces()
+        inputs = list(parts)
+        for number, layers in enumerate(spread(lambda own: [[own.layer(row)] for row in series], surfaces)):
+            inputs[number] = np.concatenate([parts[number], layers], axis=1)
+        insides = self.form.twins.each(
+            inputs,
+            lambda number: self._inside(fields.patches[number], inputs[number], surfaces[number : number + 1]),
+            _turned,
+        )
+        for inside, load in zip(insides, on_parts, strict=True):
+            energy, load[:] = energy + inside.energy, inside.load
+        on_series += _surface_loads(surfaces, [own.on_layer for own in insides], series.size)
         return energy, loads
 
-    @property
-    def _axes(self) -> list[Array]:
-        """What differentiates a series along each, if the functional has a gradient."""
-        return list(1j * self.fields.modes.vectors.T) if needs_gradient(self.xc) else []
+    def _surfaces(self) -> list[Surface]:
+        """Of all patches, or of none if jumps do not count."""
+        surfaces = (patch.surface(self.fields.modes) for patch in self.fields.patches if needs_gradient(self.xc))
+        return [own for own in surfaces if own is not None]
 
-    def _on_grid(self, series: Array) -> tuple[Reals, Reals, Reals, Reals]:
-        """The gradient, e, the potential and h."""
-        grid, axes = self.fields.grid, self._axes
-        values, gradient = np.empty((len(series), *grid.shape)), np.empty((len(series), len(axes), *grid.shape))
-        for row, own in enumerate(series):
-            values[row] = grid.values(own)
-            for number, axis in enumerate(axes):
-                gradient[row, number] = grid.values(axis * own)
-        energy, potential, flux = evaluate_functional(self.xc, values, gradient)
-        return gradient, energy, potential, gradient if flux is None else flux
+    def _with_gradient(self, series: Array) -> list[Array]:
+        """Each row, followed by its derivatives if the functional needs them."""
+        axes = 1j * self.fields.modes.vectors.T if needs_gradient(self.xc) else ()
+        return [factor for own in series for factor in (own, *(axis * own for axis in axes))]
 
-    def _loads(self, potential: Reals, flux: Reals, masked: Callable[[Reals], Array]) -> Array:
-        loads, axes = np.array(list(map(masked, potential))), self._axes
-        for load, own in zip(loads, flux, strict=True):
-            for axis, component in zip(axes, own, strict=True):
-                load -= axis * masked(component)
-        return loads
+    def _weak_form(self, factors: Array) -> Array:
+        """From the integrals of e_ρ and of h with each wave, to that of the potential."""
+        vectors = self.fields.modes.vectors.T[: factors.shape[1] - 1]
+        return np.asarray(factors[:, 0] - 1j * np.einsum("raq,aq->rq", factors[:, 1:], vectors))
+
+    def _on_planes(self, values: Reals, rows: int) -> tuple[Reals, Reals]:
+        """From `_with_gradient` on some planes, to e and its derivatives by each of those."""
+        values = values.reshape(rows, -1, *values.shape[1:])
+        energy, potential, flux = evaluate_functional(self.xc, values[:, 0], values[:, 1:])
+        slopes = potential if flux is None else np.concatenate([potential[:, None], flux], axis=1)
+        return energy, slopes.reshape(-1, *energy.shape)
 
     def _outside(self, series: Array) -> tuple[float, Array]:
-        """Each factor is cut to a series before it is masked. The load is then an exact integral over Ω_out,
-        which is what keeps nearly dependent waves from becoming ghost states."""
-        fields, (_, energy, potential, flux) = self.fields, self._on_grid(series)
-        loads = self._loads(potential, flux, lambda values: fields.series_load(fields.grid.series(values)))
-        return float(np.vdot(fields.grid_mask, energy)) * fields.modes.cell.volume / energy.size, loads
+        """The energy, and the series of e_ρ and h.
+
+        Each is cut to a series before it is masked. The load is then an exact integral over Ω_out, which is what keeps
+        nearly dependent waves from becoming ghost states.
+        """
+        fields, mask, energies = self.fields, self.fields.grid_mask, []
+
+        def on_planes(planes: slice, values: Reals) -> Reals:
+            energy, slopes = self._on_planes(values, len(series))
+            energies.append(float(np.vdot(mask[planes], energy)))
+            return slopes
+
+        factors = fields.grid.through(on_planes, self._with_gradient(series))
+        return math.fsum(energies) * fields.modes.cell.volume / mask.size, factors.reshape(
+            len(series), -1, series.shape[1]
+        )
 
     def derivatives(self, density: Reals) -> tuple[Derivatives, Array]:
         fields, motion, (series, parts) = self.fields, self.form.motion, self.fields.split(density)
-        (gradient, energy, potential, flux), mask = self._on_grid(series), fields.modes.cell.volume * fields.grid_mask
-        derivatives = motion.outside_integral(fields.mask_grid.modes, fields.mask_grid.series(energy))
-        slopes = self._loads(potential, flux, lambda values: fields.grid.series(mask * values))
-        if not needs_gradient(self.xc):
+        mask, volume = fields.grid_mask, fields.modes.cell.volume
+        energy = np.empty(mask.shape)
+
+        def on_planes(planes: slice, values: Reals) -> Reals:
+            energy[planes], slopes = self._on_planes(values, len(series))
+            return volume * mask[planes] * slopes
+
+        factors = fields.grid.through(on_planes, self._with_gradient(series)).reshape(len(series), -1, series.shape[1])
+        derivatives, slopes = motion.grid_integral(energy), self._weak_form(factors)
+        if not (surfaces := self._surfaces()):
             return derivatives, slopes
-        weights = []
-        for patch, part in zip(fields.patches, parts, strict=True):
-            values, slope = (own[..., -1, :] for own in self._on_patch(patch, part))
-            surface, on_surface = patch.surface(fields.modes), evaluate_functional(self.xc, values, slope)[2]
-            assert surface is not None and on_surface is not None
-            weights.append(surface.areas * on_surface[:, 0])
-            slopes += list(map(surface.series_load, weights[-1]))
+
+        def on_layer(number: int) -> Reals:
+            patch = fields.patches[number]
+            values, slope = (own[..., -1, :] for own in self._on_patch(patch, parts[number]))
+            flux = evaluate_functional(self.xc, values, slope)[2]
+            assert flux is not None
+            return patch.grid_load(surfaces[number].areas * flux[:, 0])
+
+        layers = spread(on_layer, range(len(surfaces)))
         for row, own in enumerate(series):
-            stretch = (mask * flux[row]).reshape(3, -1) @ gradient[row].reshape(3, -1).T / energy.size
-            derivatives += motion.jumps(own, [each[row] for each in weights]).plus_strain(-stretch)
-        return derivatives, slopes
+            stretch = (1j * own * factors[row, 1:].conj()).real @ fields.modes.vectors
+            derivatives += motion.jumps(own, [each[row] for each in layers]).plus_strain(-stretch)
+        return derivatives, slopes + _surface_loads(surfaces, layers, series.size)
 
     def _on_patch(self, patch: Patch, part: Reals) -> tuple[Reals, Reals]:
         """The density and, if it is needed, its gradient."""
         values = np.array(list(map(patch.grid_values, part)))
         return values, np.array(list(map(patch.grid_gradient, part))) if needs_gradient(self.xc) else values[:, :0]
 
-    def _inside(self, patch: Patch, part: Reals, series: Array) -> tuple[float, Reals, Array | float]:
-        """The energy, the patch's load, and the load that its surface puts on the series."""
+    def _inside(self, patch: Patch, part: Reals, surfaces: Sequence[Surface]) -> _Inside:
+        """If the patch has a surface, the series' layer follows its own `part`."""
+        part, layers = np.split(part, [len(patch.field_weights)], axis=1)
         values, gradient = self._on_patch(patch, part)
         per_volume, potential, flux = evaluate_functional(self.xc, values, gradient)
         energy, on_values = float(np.vdot(patch.grid_weights, per_volume)), patch.grid_weights * potential
+        on_layer = np.zeros((len(part), part.shape[-1]))
         if flux is None:
-            return energy, np.array(list(map(patch.grid_load, on_values))), 0.0
-        on_gradient, outside = patch.grid_weights * flux, np.zeros(series.shape, complex)
-        if (surface := patch.surface(self.fields.modes)) is not None:
-            jump, weights = np.array(list(map(surface.jump, series, part))), surface.areas * flux[:, 0, -1]
-            energy += float(np.vdot(weights, jump))
-            outside += list(map(surface.series_load, weights))
+            return _Inside(energy, np.array(list(map(patch.grid_load, on_values))), on_layer)
+        on_gradient = patch.grid_weights * flux
+        for surface in surfaces:
+            jump, weights = patch.grid_values(layers[:, 0] - part[:, -1]), surface.areas * flux[:, 0, -1]
+            energy, on_layer = energy + float(np.vdot(weights, jump)), patch.grid_load(weights)
             on_values[:, -1] -= weights
             if self.form.has_exact_jumps:
                 by_density, by_gradient = self._flux_response(values[:, -1], gradient[:, :, -1], jump)
                 on_values[:, -1] += surface.areas * by_density
                 on_gradient[:, :, -1] += surface.areas * by_gradient
         pairs = zip(on_values, on_gradient, strict=True)
-        return (
-            energy,
-            np.array([patch.grid_load(first) + patch.gradient_load(second) for first, second in pairs]),
-            outside,
-        )
+        loads = [patch.grid_load(first) + patch.gradient_load(second) for first, second in pairs]
+        return _Inside(energy, np.array(loads), on_layer)
 
     def _flux_response(self, density: Reals, gradient: Reals, jump: Reals) -> tuple[Reals, Reals]:
         """The derivatives of h·n times a fixed jump. So e's own change if the jump is added to the slope."""

@@ -10,6 +10,7 @@ from fastigapw.arrays import Array, Reals
 from fastigapw.bases.kind import Discretisation
 from fastigapw.hybrid.fields import FieldSpace
 from fastigapw.model.derivatives import Derivatives
+from fastigapw.model.model import Model
 from fastigapw.solvers.preconditioners import KineticInverse
 
 
@@ -24,6 +25,11 @@ class Term(ABC):
     has_potential: ClassVar[bool] = True
     form: Discretisation
     at_gamma: KineticInverse | None = None
+
+    @classmethod
+    def is_in(cls, model: Model) -> bool:
+        """Whether a model whose equation has this term asks for it."""
+        return True
 
     @property
     def fields(self) -> FieldSpace:

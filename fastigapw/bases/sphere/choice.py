@@ -6,6 +6,7 @@ to be right. `python -m perf.refit spheres` measures the errors and fits the num
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,9 +24,10 @@ from fastigapw.bases.layout import (
     separations,
     useful_widths,
 )
-from fastigapw.bases.recipe import Demand
+from fastigapw.bases.recipe import Aim, Demand
+from fastigapw.bases.sphere.balance import cheapest_radii
 from fastigapw.bases.sphere.on_atom import RadialMesh, needed_wave_number, radial_mesh
-from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
+from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe, is_bonded_hydrogen
 from fastigapw.errors import InputError
 from fastigapw.model.elements import outer_electrons
 from fastigapw.model.model import Model
@@ -59,8 +61,7 @@ _USUAL_AIM, _CONDENSATION_POWER = 2e-5, 0.5  # below this aim, what condensation
 _DEGREE_CHARGE = 6.0  # once spheres are condensed only layers cost, so each doubling of this charge gets a degree more
 _ATOM_WAVE_SHARE = 0.5  # of the waves' aim: in a crystal they miss up to twice as much as on its atoms
 _FREE_WAVES = 50  # for each atom: about as many as its local functions, so fewer would save little
-_BALANCED_AT = 1e-5  # the waves' error at which radii are balanced: one for all tolerances, so refining keeps them
-_WIDEST_NEEDS = 1.5  # a smaller sphere would cost more through the density's grid than it saves in waves
+_BALANCED_SHARE, _BALANCED_WITHIN = 0.1, (1e-9, 1e-4)  # of the tolerance: the waves' error at which radii are balanced
 _MOST_IONISATION, _HOTTEST = 0.5, 0.03  # electrons an atom, and k_B·T
 
 
@@ -84,7 +85,9 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
         )
     has_guide = not demand.measures_levels and not is_fixed(given) and _has_neutral_atoms(model)
     guide, aim = (_AtomGuide if has_guide else _ModelGuide)(model, demand), demand.aim
-    radii = np.array(given.half_width or useful_widths(model.cell, given, guide.radii(distances), guide.reach))
+    radii = np.array(
+        given.half_width or useful_widths(model.cell, given, guide.radii(distances, given.tolerance), guide.reach)
+    )
     check_overlap(radii, distances)
     degree = given.degree or int(np.clip(round(guide.degree), _LOWEST_DEGREE, HIGHEST_DEGREE))
     first_breaks, gradings, nuclear_layers = zip(*guide.meshes(radii, degree), strict=True)
@@ -99,9 +102,10 @@ def choose(model: Model, given: BasisSettings, demand: Demand) -> SphereRecipe:
         half_width=tuple(radii.tolist()),
         layers=given.layers or layer_counts(np.array(first_breaks), radii, np.array(gradings)),
         grading=gradings,
-        lmax=given.lmax or _lmax(model, radii, distances, aim.of_part("angular", model.charges)),
+        lmax=given.lmax or _lmax(model, radii, distances, aim.of_part("angular", model.charges), has_guide),
         condensation=given.condensation or tuple(map(rounded, condensation)),
         nuclear_layers=given.nuclear_layers or nuclear_layers,
+        charges=tuple(model.charges.tolist()),
         for_forces=given.for_forces,
     )
 
@@ -131,7 +135,7 @@ class _ModelGuide:
     model: Model
     demand: Demand
 
-    def radii(self, distances: Reals) -> Reals:
+    def radii(self, distances: Reals, tolerance: float) -> Reals:
         radii = largest_widths(distances, self.model.charges, _FILL)
         packing = 4 * np.pi / 3 * (radii**3).sum() / self.model.cell.volume
         return radii * float(min(1.0, _PACKING / packing) ** (1 / 3)) if self.demand.measures_levels else radii
@@ -181,13 +185,15 @@ class _ModelGuide:
 class _AtomGuide(_ModelGuide):
     """From the errors that the free atoms' orbitals have."""
 
-    def radii(self, distances: Reals) -> Reals:
-        """In proportion to the k·R that each needs, so that all need the same k."""
-        radii, charges = super().radii(distances), self.model.charges
+    def radii(self, distances: Reals, tolerance: float) -> Reals:
+        """They go by the tolerance and not by the aim, so that refining keeps them."""
+        radii, charges = super().radii(distances, tolerance), self.model.charges
         if len(set(charges)) == 1:
             return radii
-        needs = np.array([own[1] * needed_wave_number((own,), _BALANCED_AT) for own in self._spheres(radii)])
-        return largest_widths(distances, charges, _FILL, np.maximum(needs, needs.max() / _WIDEST_NEEDS))
+        error = float(np.clip(_BALANCED_SHARE * tolerance, *_BALANCED_WITHIN))
+        needs = np.array([own[1] * needed_wave_number((own,), error) for own in self._spheres(radii)])
+        precision = Aim.at(error / _BALANCED_SHARE, 3).precision
+        return cheapest_radii(self.model, needs, precision, partial(largest_widths, distances, charges, _FILL))
 
     def cutoff(self, radii: Reals, distances: Reals) -> float:
         for_atoms = needed_wave_number(tuple(self._spheres(radii)), _ATOM_WAVE_SHARE * self.demand.aim.waves)
@@ -206,7 +212,7 @@ class _AtomGuide(_ModelGuide):
         return [own._replace(grading=max(own.grading, common)) for own in self._measured_meshes(radii, degree)]
 
 
-def _lmax(model: Model, radii: Reals, distances: Reals, errors: Reals) -> tuple[int, ...]:
+def _lmax(model: Model, radii: Reals, distances: Reals, errors: Reals, has_guide: bool) -> tuple[int, ...]:
     lightness = min(1, max(model.charges.max(), _LIGHTEST) / _ANGULAR_CHARGE) ** 2
     # All spheres get the same unless one must be refined, which keeps their tables shared.
     intrusion = float((2 * radii / distances.min(axis=1)).max() / _FILL) ** _INTRUSION_POWER
@@ -215,5 +221,7 @@ def _lmax(model: Model, radii: Reals, distances: Reals, errors: Reals) -> tuple[
         * lightness
         * max(_ANGULAR_D_SHELL if _has_d_shell(model) else 1, min(intrusion, _ANGULAR_D_SHELL))
     )
-    further = np.ceil(np.log(known / errors) / math.log(_GAIN_PER_L))
+    is_light = has_guide & is_bonded_hydrogen(radii, model.charges)
+    lowest = np.where(is_light, _ANGULAR_ERROR * (_LIGHTEST / _ANGULAR_CHARGE) ** 2, known)
+    further = np.ceil(np.log(lowest / errors) / math.log(_GAIN_PER_L))
     return tuple(int(own) for own in np.clip(_LOWEST_LMAX + further, _LOWEST_LMAX, _HIGHEST_LMAX))

@@ -9,18 +9,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, as_reals, real_product
 from fastigapw.bases.sphere.channels import Channel, reference_energy
+from fastigapw.bases.sphere.hidden import hidden_waves
 from fastigapw.bases.sphere.operator import HarmonicCoupling, SphereOperator
 from fastigapw.bases.sphere.patch import Y00
 from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
-from fastigapw.hybrid.condensed import CondensedBlock
-from fastigapw.hybrid.coupling import Coupling, SurfacePenalty
+from fastigapw.hybrid.condensed import CentredWaves, CondensedBlock
+from fastigapw.hybrid.coupling import Coupling
+from fastigapw.hybrid.waves import PlaneWaves
 
 _TAIL = 2
 _POLARISING_STEPS = 2
@@ -56,7 +59,7 @@ def _for_each_m(blocks: Sequence[Reals]) -> Reals:
 
 class CondensedSphere(CondensedBlock):
     def __init__(self, operator: SphereOperator, channels: Sequence[Channel], load: Reals) -> None:
-        self._patch, radial = operator.patch, operator.patch.radial
+        self._operator, self._patch, radial = operator, operator.patch, operator.patch.radial
         spherical, ells = Y00 * load[:, 0], operator.patch.angular.degrees
         energy = reference_energy(radial, spherical)
         contractions = [
@@ -89,8 +92,21 @@ class CondensedSphere(CondensedBlock):
         self._reduced = np.hstack([continued, local])
         applied, on_surface = matrix @ continued + traces, traces.T @ continued
         self.traces = applied.T @ local
-        self.wave_energy = continued.T @ applied + on_surface
+        self.wave_energy = continued.T @ applied + on_surface + np.diag(operator.extra_penalty)
         self.wave_mass = continued.T @ continued
+
+    def turned(self, operator: SphereOperator, turn: Reals) -> CondensedSphere:
+        """That of an equal sphere, in the potential whose harmonics are `turn` times these."""
+        twin, count, starts = copy.copy(self), len(self.traces), self._products.starts
+        twin._operator, twin._patch, turn = operator, operator.patch, turn[:count, :count]
+        columns = np.hstack([self._reduced[:, :count] @ turn.T, self._reduced[:, count:], self._cores])
+        for ell in range(len(self._functions)):
+            own, rows = slice(ell**2, (ell + 1) ** 2), columns[starts[ell**2] : starts[(ell + 1) ** 2]]
+            rows[:] = (turn[own, own] @ rows.reshape(2 * ell + 1, -1)).reshape(rows.shape)
+        twin._reduced, twin._cores = map(np.ascontiguousarray, np.split(columns, [self._reduced.shape[1]], axis=1))
+        twin.traces = turn @ self.traces
+        twin.wave_energy, twin.wave_mass = turn @ self.wave_energy @ turn.T, turn @ self.wave_mass @ turn.T
+        return twin
 
     def _by_l(self, matrices: Sequence[Reals], columns: Array) -> Array:
         """Apply the matrix of each l to the rows of each of its harmonics."""
@@ -125,8 +141,18 @@ class CondensedSphere(CondensedBlock):
             matrix = contracted @ contracted.T
         return self._products.density(matrix + core_filling * self._cores @ self._cores.T)
 
-    def coupling(self, surface: SurfacePenalty) -> Coupling:
-        return HarmonicCoupling(surface.moments, self.traces, surface.weights)
+    @property
+    def shape(self) -> Hashable:
+        return self._patch.radial
+
+    def surface_waves(self, waves: PlaneWaves) -> CentredWaves:
+        return self._operator.surface_waves(waves)
+
+    def hidden_waves(self, waves: PlaneWaves, cutoff: float, shift: float, lift: float) -> CentredWaves:
+        return hidden_waves(self._patch.radius, waves, cutoff, shift, lift)
+
+    def coupling(self, moments: Array) -> Coupling:
+        return HarmonicCoupling(moments, self.traces, self._operator.extra_penalty)
 
     def apply(self, states: Array) -> tuple[Array, Array]:
         return self.levels[:, None] * states, states

@@ -1,8 +1,7 @@
 """The form on spheres, with the nuclei's potential and quadrature for norms."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from fastigapw.bases.sphere.electrostatics import PseudoChargeSolver
 from fastigapw.bases.sphere.motion import SphereMotion
 from fastigapw.bases.sphere.operator import RadialOperator, SphereOperator
 from fastigapw.bases.sphere.patch import Y00, SpherePatch
+from fastigapw.bases.sphere.planar import planar_mean
 from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
 from fastigapw.bases.sphere.radial import RadialSpace
 from fastigapw.bases.sphere.recipe import SphereKeys, SphereRecipe
@@ -26,7 +26,9 @@ from fastigapw.hybrid.condensed import CondensedPotential
 from fastigapw.hybrid.ewald import DECAY, EwaldPotential, erfc
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.modes import Modes
+from fastigapw.hybrid.twins import Twins
 from fastigapw.model.model import Model
+from fastigapw.model.symmetry import find_symmetry, magnetic_subgroup
 from fastigapw.numerics.harmonics import angular_rule, harmonic_rotation
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.solvers.preconditioners import KineticInverse
@@ -76,9 +78,16 @@ class SphereDiscretisation(Discretisation):
     def motion(self) -> SphereMotion:
         return SphereMotion(self.basis, self._operators, self.pseudo_charges, self._nuclear[0])
 
+    @property
+    def external_field(self) -> Reals:
+        return self._nuclear[0] if self._is_coulomb else self._ewald_field()
+
+    def planar_mean(self, field: Reals, axis: int, heights: Reals) -> Reals:
+        return planar_mean(self.basis.fields, self.spheres, field, axis, heights)
+
     def _external_load(self) -> Reals:
         model, fields = self.basis.model, self.basis.fields
-        load = fields.load(self._nuclear[0] if self._is_coulomb else self._ewald_field())
+        load = fields.load(self.external_field)
         if model.physics.is_sharp:
             for sphere, atom, part in zip(self.spheres, atoms_of(model), fields.split(load)[1], strict=True):
                 part[:-1, 0] += self.maker.portable((sphere.radial, atom), partial(_core_load, sphere.radial, atom))
@@ -105,12 +114,29 @@ class SphereDiscretisation(Discretisation):
 
         return fields.join(fields.modes.adopt(modes, series), list(map(inside, self.spheres, model.charges, betas)))
 
-    def solved_potential(self, load: Reals, each: Callable[..., Iterable[Any]] = map) -> Potential:
+    def solved_potential(self, load: Reals) -> Potential:
         if not all(self.recipe.condensation):
-            return self.potential(load, each)
-        pieces = zip(self._operators, self._channels, self.basis.fields.split(load)[1], strict=True)
-        blocks = list(each(lambda piece: CondensedSphere(*piece), pieces))
+            return self.potential(load)
+        loads, operators, channels = self.basis.fields.split(load)[1], self._operators, self._channels
+        blocks = self.twins.each(
+            [own[None] for own in loads],
+            lambda number: CondensedSphere(operators[number], channels[number], loads[number]),
+            lambda block, number, turn: block.turned(operators[number], turn),
+        )
         return CondensedPotential(**vars(self._with_blocks(load, blocks)))
+
+    @cached_property
+    def twins(self) -> Twins:
+        """Without condensation each sphere has its own quadrature error, as it had in checkpoint format 1."""
+        model, keys, origins = self.basis.model, self.recipe.spheres, {}
+        if all(self.recipe.condensation) and len(set(model.charges)) < len(keys):
+            symmetry = self.maker.shared("symmetry", lambda: magnetic_subgroup(find_symmetry(model), model))
+            symmetry = symmetry.subgroup(symmetry.signs > 0)
+            for number, origin in enumerate(symmetry.images.min(axis=0).tolist()):
+                if origin < number and keys[origin] == keys[number]:
+                    rotation = symmetry.rotations[np.argmax(symmetry.images[:, origin] == number)]
+                    origins[number] = origin, harmonic_rotation(rotation, self.spheres[number].angular.field_lmax)
+        return Twins(origins)
 
     @cached_property
     def _channels(self) -> list[list[Channel]]:

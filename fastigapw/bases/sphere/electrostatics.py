@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastigapw.arrays import Array, Reals
-from fastigapw.bases.sphere.angular import HarmonicExpansion
+from fastigapw.bases.sphere.expansion import HarmonicExpansion
 from fastigapw.bases.sphere.patch import Y00, SpherePatch
 from fastigapw.bases.sphere.radial import RadialSpace
 from fastigapw.bases.sphere.radial_poisson import RadialPoisson
 from fastigapw.hybrid.fields import FieldSpace
 from fastigapw.numerics.harmonics import spherical_bessel
+from fastigapw.runtime.spread import spread, summed
 
 _LARGEST_BAND = 36.0  # the window is at rounding by here, and a narrower one only loses digits
 _FIRST_ZERO = 4.5  # that of j_(l+1) is about l and this. The least is lost beyond the band if the series ends there
@@ -39,20 +40,21 @@ class SphereTables:
         radial = patch.radial
         ells, self._radius = np.arange(lmax + 1), radial.radius
         self._shells, self._which = np.unique(np.round(lengths * radial.radius, 12), return_inverse=True)
-        self._bessel = bessel = spherical_bessel(self._shells, lmax + 2).T
+        bessel = spherical_bessel(self._shells, lmax + 2).T
         multipoles = radial.radius**3 * (bessel[:-2] + bessel[2:]) / (2 * ells[:, None] + 3)
         self._windows = partial(_windows, self._shells, min(band * radial.radius, _LARGEST_BAND), lmax, first_widened)
         self.surface, self.multipoles, self.windows = (
-            np.take(table, self._which, axis=1)[:, None] for table in (bessel[:-2], multipoles, self._windows())
+            np.take(table, self._which, axis=1) for table in (bessel[:-2], multipoles, self._windows())
         )
         self.powers = (radial.radii[:, None] / radial.radius) ** patch.angular.field_degrees
         self.solve_inside = RadialPoisson(radial.rule, patch.angular.field_lmax)
 
     @cached_property
     def raised(self) -> _Raised:
+        bessel = spherical_bessel(self._shells, len(self.surface) + 1).T
         tables = (
-            -self._shells * self._bessel[1:-1],
-            -(self._radius**3) * self._bessel[2:],
+            -self._shells * bessel[1:-1],
+            -(self._radius**3) * bessel[2:],
             self._windows(is_raised=True),
         )
         return _Raised(*(np.take(table, self._which, axis=1) for table in tables))
@@ -97,9 +99,11 @@ class PseudoChargeSolver:
         self.spheres = []
         for patch in spheres:
             lmax = patch.angular.field_lmax + further
-            expansion = HarmonicExpansion(modes, patch.centre, lmax)
+            expansion = HarmonicExpansion(modes, patch.centre)
             if patch.radial not in tables:
-                tables[patch.radial] = SphereTables(patch, expansion.lengths, modes.radius, first_widened, lmax)
+                tables[patch.radial] = SphereTables(
+                    patch, modes.lengths[modes.zero :], modes.radius, first_widened, lmax
+                )
             self.spheres.append((patch, expansion, tables[patch.radial]))
 
     def potential(self, density: Reals) -> Reals:
@@ -126,18 +130,26 @@ class PseudoChargeSolver:
         fields, volume = self.fields, self.fields.modes.cell.volume
         mean = float(fields.integral @ density + point_charges.sum()) / volume
         series, parts = fields.split(density - mean * fields.one)
-        smooth, added = series.copy(), []
-        for (patch, expansion, tables), part, charge in zip(self.spheres, parts, point_charges, strict=True):
+
+        def missing_in(number: int) -> Reals:
+            (patch, expansion, tables), part = self.spheres[number], parts[number]
             missing = -expansion.project(series, tables.multipoles)
-            missing[0, : part.shape[1]] += patch.radial.weights @ (tables.powers * part)
-            missing[0, 0] += charge * Y00
-            smooth += expansion.synthesise(missing, tables.windows) / volume
-            added.append(missing)
-        outside = fields.modes.coulomb * smooth
-        inside = []
-        for (patch, expansion, tables), part, charge in zip(self.spheres, parts, point_charges, strict=True):
+            missing[: part.shape[1]] += patch.radial.weights @ (tables.powers * part)
+            missing[0] += point_charges[number] * Y00
+            return missing
+
+        def pseudo_charge(number: int) -> Array:
+            _, expansion, tables = self.spheres[number]
+            return expansion.synthesise(added[number] / volume, tables.windows)
+
+        def inside(number: int) -> Reals:
+            (patch, expansion, tables), part = self.spheres[number], parts[number]
             own = tables.solve_inside(part)
-            own[:, 0] += charge / Y00 * (1 / patch.radial.radii - 1 / patch.radius)
-            inside.append(own + tables.powers * expansion.project(outside, tables.surface)[:, : part.shape[1]])
-        potential = fields.join(outside, inside)
+            own[:, 0] += point_charges[number] / Y00 * (1 / patch.radial.radii - 1 / patch.radius)
+            return own + tables.powers * expansion.project(outside, tables.surface)[: part.shape[1]]
+
+        added = spread(missing_in, range(len(parts)))
+        smooth = series + summed(pseudo_charge, len(parts), series.size)
+        outside = fields.modes.coulomb * smooth
+        potential = fields.join(outside, spread(inside, range(len(parts))))
         return Steps(mean, series, added, smooth, potential, float(fields.integral @ potential) / volume)

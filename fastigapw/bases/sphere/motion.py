@@ -1,22 +1,24 @@
 """Forces and stress with spheres. Each part is some Σ_q t_l(|q|) Y_lm(q) exp(iq·τ), so τ and q are all that change."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, adjoint_product, real_product
-from fastigapw.bases.sphere.angular import HarmonicExpansion, lowering_matrices
+from fastigapw.bases.sphere.angular import lowering_matrices
 from fastigapw.bases.sphere.electrostatics import PseudoChargeSolver
+from fastigapw.bases.sphere.expansion import HarmonicExpansion, surface_bessel
 from fastigapw.bases.sphere.moving_charges import MovingCharges
 from fastigapw.bases.sphere.operator import SphereOperator
 from fastigapw.bases.sphere.patch import Y00
 from fastigapw.hybrid.basis import Basis
-from fastigapw.hybrid.condensed import CondensedSpace
+from fastigapw.hybrid.condensed_space import CondensedSpace
 from fastigapw.hybrid.modes import Modes
 from fastigapw.hybrid.space import HybridSpace, Space
 from fastigapw.model.derivatives import Derivatives
 from fastigapw.numerics.harmonics import real_harmonics, spherical_bessel
+from fastigapw.runtime.spread import spread, summed
 
 _CARRYING_WIDTH = 0.45  # of the radius: the width of the Gaussian by which a sphere carries the series near it
 _LEAST_CARRIED = 1e-7  # where the Gaussians sum to less, the series stays as it is
@@ -30,83 +32,103 @@ class SphereMotion:
         self._spheres = [operator.patch for operator in operators]
         self._charges = MovingCharges(solver, self.outside_integral)
 
+    def _of_spheres(self, function: Callable[[int], tuple[Reals, Reals]]) -> Derivatives:
+        return Derivatives.of_atoms(spread(function, range(len(self._spheres))))
+
     def outside_integral(self, modes: Modes, series: Array) -> Derivatives:
-        parts = []
-        for sphere in self._spheres:
-            bessel = _bessel(modes, sphere.radius, 2)
-            table, scale = (bessel[:1] + bessel[2:]) / 3, np.array([-(sphere.radius**3) / Y00])
-            parts.append(HarmonicExpansion(modes, sphere.centre, 0).derivatives(series, scale, table, -bessel[2:]))
-        return Derivatives.of_atoms(parts).plus_strain(modes.cell.volume * float(series[modes.zero].real))
+        return self._without_spheres(modes, series).plus_strain(modes.cell.volume * float(series[modes.zero].real))
+
+    def grid_integral(self, values: Reals) -> Derivatives:
+        whole = Derivatives.of_strain(len(self._spheres), self._fields.modes.cell.volume * float(values.mean()))
+        return sum(self._fields.mask_grid.over_layers(self._without_spheres, values), whole)
+
+    def _without_spheres(self, modes: Modes, series: Array) -> Derivatives:
+        """Of minus the integral of the series over all spheres."""
+        positions, strain = np.zeros((len(self._spheres), 3)), np.zeros(modes.size)
+        bessels = {own: spherical_bessel(modes.lengths * own, 2)[:, 2] for own in set(self._basis.widths)}
+        for number, sphere in enumerate(self._spheres):
+            about = series * modes.phases(-sphere.centre)
+            positions[number] = (sphere.volume_transform(modes) * about.imag) @ modes.vectors
+            strain -= sphere.radius**3 * bessels[sphere.radius] * about.real
+        return Derivatives(positions, (modes.vectors.T * (strain * modes.coulomb)) @ modes.vectors)
+
+    def first_moments(self, charge: Reals) -> tuple[Reals, Reals]:
+        pairs = list(zip((own.radial for own in self._spheres), self._fields.split(charge)[1], strict=True))
+        dipoles = np.array([radial.weights * radial.radii @ part[:, 1:4] for radial, part in pairs])
+        held = np.array([radial.weights @ part[:, 0] / Y00 for radial, part in pairs])
+        return held, 4 * np.pi / 3 * dipoles @ real_harmonics(np.eye(3), 1)[:, 1:].T
 
     def surface_penalty(self, modes: Modes, density: Array) -> tuple[float, Derivatives]:
         penalty, parts = 0.0, []
         for sphere, operator in zip(self._spheres, self._operators, strict=True):
-            scale, expansion = (
-                operator.radial.outer_penalty * sphere.radius**2 / Y00,
-                HarmonicExpansion(modes, sphere.centre, 0),
+            scale = operator.radial.outer_penalty * sphere.radius**2 / Y00
+            expansion, (table, raised) = (
+                HarmonicExpansion(modes, sphere.centre),
+                _surface_tables(modes, sphere.radius, 0),
             )
-            table, raised = _surface_tables(modes, sphere.radius, 0)
-            penalty += scale * float(expansion.project(density, table[:, None])[0, 0])
+            penalty += scale * float(expansion.project(density, table)[0])
             parts.append(expansion.derivatives(density, np.array([scale]), table, raised))
         return penalty, Derivatives.of_atoms(parts)
 
-    def jumps(self, series: Array, weights: list[Reals]) -> Derivatives:
-        modes, parts = self._fields.modes, []
-        for sphere, own in zip(self._spheres, weights, strict=True):
-            lmax = sphere.angular.field_lmax
-            expansion, tables = (
-                HarmonicExpansion(modes, sphere.centre, lmax),
-                _surface_tables(modes, sphere.radius, lmax),
-            )
-            parts.append(expansion.derivatives(series, sphere.grid_load(own), *tables))
-        return Derivatives.of_atoms(parts)
+    def jumps(self, series: Array, layers: list[Reals]) -> Derivatives:
+        def of_sphere(number: int) -> tuple[Reals, Reals]:
+            modes, sphere = self._fields.modes, self._spheres[number]
+            tables = _surface_tables(modes, sphere.radius, sphere.angular.field_lmax)
+            return HarmonicExpansion(modes, sphere.centre).derivatives(series, layers[number], *tables)
+
+        return self._of_spheres(of_sphere)
 
     def coupling(self, space: Space, states: Array, energies: Reals) -> Derivatives:
         assert isinstance(space, HybridSpace)
-        vectors, waves, parts = space.waves.vectors, states[: space.wave_count], []
+        vectors, waves = space.waves.vectors, states[: space.wave_count]
         lengths, most = np.sqrt(2 * space.waves.kinetic), max(own.angular.lmax for own in self._spheres)
         harmonics, directions = real_harmonics(vectors, most), vectors / np.maximum(lengths, 1e-300)[:, None]
         lowered = harmonics @ lowering_matrices(most).transpose(0, 2, 1)
         bessels = {own: spherical_bessel(lengths * own, most + 1) for own in {own.radius for own in self._spheres}}
-        for number, sphere in enumerate(self._spheres):
+        on_surfaces = self._surface_loads(space, states, energies)
+
+        def of_sphere(number: int) -> tuple[Reals, Reals]:
+            sphere = self._spheres[number]
             ells, bessel = sphere.angular.degrees, bessels[sphere.radius]
             # The energy changes by the real part of `pulls` times the change of each j_l Y_lm.
             phases = 8 * np.pi / np.sqrt(space.waves.cell.volume) * np.exp(-1j * vectors @ sphere.centre)
-            loads = self._surface_loads(space, number, states, energies).T * (-1j) ** ells
-            pulls = (phases * space.moment_factors(number))[:, None] * (waves.conj() @ loads)
+            loads = on_surfaces[number].T * (-1j) ** ells
+            pulls = (phases * space.moment_factors(number))[:, None] * _conjugate_product(waves, loads)
             own, radial = harmonics[:, : len(ells)], bessel[:, ells]
             values = np.einsum("gh,gh->g", pulls, radial * own)
             along = -lengths * sphere.radius * np.einsum("gh,gh,gh->g", pulls.real, bessel[:, ells + 1], own)
             across = np.einsum("gh,bgh->gb", pulls.real * radial, lowered[:, :, : len(ells)])
             strain = -directions.T @ (along[:, None] * directions + across) - values.real.sum() / 2 * np.eye(3)
-            parts.append((values.imag @ vectors, strain))
-        return Derivatives.of_atoms(parts)
+            return values.imag @ vectors, strain
 
-    def _surface_loads(self, space: HybridSpace, number: int, states: Array, energies: Reals) -> Array:
-        """The derivative of c†(H - λM)c by the conjugates of the waves' moments on one surface."""
-        inside = states[space.slices[number]]
-        if isinstance(space, CondensedSpace):
-            surface, block = space.surfaces[number], space.potential.blocks[number]
-        else:
-            surface = space.wave_operator.surfaces[number]
-        moments = adjoint_product(surface.moments, states[: space.wave_count])
-        loads: Array = surface.weights[:, None] * moments
-        if not isinstance(space, CondensedSpace):
-            return loads + real_product(self._operators[number].traces, inside)
-        continued = real_product(block.wave_energy, moments) - energies * real_product(block.wave_mass, moments)
-        return loads + continued + real_product(block.traces, inside)
+        return self._of_spheres(of_sphere)
+
+    def _surface_loads(self, space: HybridSpace, states: Array, energies: Reals) -> list[Array]:
+        """The derivative of c†(H - λM)c by the conjugates of the waves' moments on each surface."""
+        loads = []
+        for number, part in enumerate(space.patch_states(states)):
+            if isinstance(space, CondensedSpace):
+                block = space.potential.blocks[number]
+                moments, local = np.split(part, [len(block.traces)])
+                continued = real_product(block.wave_energy, moments) - energies * real_product(block.wave_mass, moments)
+                loads.append(continued + real_product(block.traces, local))
+            else:
+                surface = space.wave_operator.surfaces[number]
+                moments = adjoint_product(surface.moments, states[: space.wave_count])
+                loads.append(surface.weights[:, None] * moments + real_product(self._operators[number].traces, part))
+        return loads
 
     def hartree(self, charge: Reals) -> tuple[Derivatives, Array]:
         fields, charges = self._fields, np.zeros(len(self._spheres))
         potential, through_solver, slope = self._charges.derivatives(fields.load(charge), charge, charges)
         series = fields.split(potential)[0]
-        through_mask = self.outside_integral(*fields.product(series, fields.split(charge)[0]))
+        through_mask = self.grid_integral(fields.grid.product(series, fields.split(charge)[0]))
         return (through_solver + through_mask) * 0.5, (slope + fields.series_load(series)) / 2
 
     def external(self, charge: Reals) -> Derivatives:
         fields = self._fields
-        through_mask = self.outside_integral(
-            *fields.product(*(fields.split(own)[0] for own in (self._nuclear, charge)))
+        through_mask = self.grid_integral(
+            fields.grid.product(*(fields.split(own)[0] for own in (self._nuclear, charge)))
         )
         return through_mask + self._of_nuclear_potential(fields.load(charge))
 
@@ -129,28 +151,28 @@ class SphereMotion:
     def following(self, series: Array, slope: Array) -> Derivatives:
         grid, modes = self._fields.grid, self._fields.modes
         widths = _CARRYING_WIDTH * np.array(self._basis.widths)
-        gaussians = [
-            (2 * np.pi) ** 1.5 * width**3 * np.exp(-0.5 * (width * modes.lengths) ** 2) * modes.phases(sphere.centre)
-            for sphere, width in zip(self._spheres, widths, strict=True)
-        ]
-        total = grid.values(np.sum(gaussians, axis=0)) / modes.cell.volume
-        weighted = grid.values(slope) / modes.cell.volume * total / (total**2 + _LEAST_CARRIED**2)
-        pulls = np.array([grid.series(weighted * grid.values(1j * axis * series)) for axis in modes.vectors.T]).conj()
-        parts = [
-            (-(pulls @ gaussian).real, width**2 * ((pulls * gaussian) @ modes.vectors).imag)
-            for gaussian, width in zip(gaussians, widths, strict=True)
-        ]
-        return Derivatives.of_atoms(parts)
+        shapes = {own: (2 * np.pi) ** 1.5 * own**3 * np.exp(-0.5 * (own * modes.lengths) ** 2) for own in set(widths)}
+
+        def gaussian(number: int) -> Array:
+            return np.asarray(shapes[widths[number]] * modes.phases(self._spheres[number].centre))
+
+        def carried(_: slice, values: Reals) -> Reals:
+            total = values[0] / modes.cell.volume
+            return values[1] / modes.cell.volume * total / (total**2 + _LEAST_CARRIED**2) * values[2:]
+
+        def of_sphere(number: int) -> tuple[Reals, Reals]:
+            own = pulls * gaussian(number)
+            return -own.sum(axis=1).real, widths[number] ** 2 * own.imag @ modes.vectors
+
+        gradient = 1j * modes.vectors.T * series
+        pulls = grid.through(carried, [summed(gaussian, len(widths), modes.size), slope, *gradient]).conj()
+        return self._of_spheres(of_sphere)
 
 
-def _bessel(modes: Modes, radius: float, lmax: int) -> Reals:
-    """j_l(qR), by l and then over one of each pair ±q."""
-    if (key := ("surface bessel", radius, lmax)) not in modes.tables:
-        modes.tables[key] = np.ascontiguousarray(spherical_bessel(modes.lengths[modes.zero :] * radius, lmax).T)
-    table: Reals = modes.tables[key]
-    return table
+def _conjugate_product(waves: Array, loads: Array) -> Array:
+    return real_product(waves, loads) if np.isrealobj(waves) else np.dot(waves, loads.conj()).conj()
 
 
 def _surface_tables(modes: Modes, radius: float, lmax: int) -> tuple[Reals, Reals]:
-    bessel = _bessel(modes, radius, lmax + 1)
+    bessel = surface_bessel(modes, radius, lmax + 1)
     return bessel[:-1], -radius * modes.lengths[modes.zero :] * bessel[1:]

@@ -30,8 +30,8 @@ class MovingCharges:
         outside, parts, on_background = modes.coulomb * steps.smooth, [], 0.0
         for (patch, expansion, tables), part in zip(spheres, on_parts, strict=True):
             on_surface = np.pad((tables.powers * part).sum(axis=0), (0, len(tables.surface) ** 2 - part.shape[1]))
-            on_outside = on_outside + expansion.synthesise(on_surface[None], tables.surface)
-            parts.append(expansion.derivatives(outside, on_surface, tables.surface[:, 0], tables.raised.surface))
+            on_outside = on_outside + expansion.synthesise(on_surface, tables.surface)
+            parts.append(expansion.derivatives(outside, on_surface, tables.surface, tables.raised.surface))
             on_background += part[:, 0] @ (patch.radius**2 - patch.radial.radii**2) * 2 * np.pi / (3 * Y00)
         through_surfaces = Derivatives.of_atoms(parts)
 
@@ -41,10 +41,8 @@ class MovingCharges:
             on_missing = expansion.project(on_smooth, tables.windows) / volume
             slope -= expansion.synthesise(on_missing, tables.multipoles)
             stretch -= float(np.vdot(on_missing, missing))
-            added = expansion.derivatives(on_smooth, missing[0] / volume, tables.windows[:, 0], tables.raised.windows)
-            removed = expansion.derivatives(
-                steps.series, on_missing[0], tables.multipoles[:, 0], tables.raised.multipoles
-            )
+            added = expansion.derivatives(on_smooth, missing / volume, tables.windows, tables.raised.windows)
+            removed = expansion.derivatives(steps.series, on_missing, tables.multipoles, tables.raised.multipoles)
             parts.append((added[0] - removed[0], added[1] - removed[1]))
         energies = (on_smooth.conj() * steps.smooth).real * modes.coulomb / (2 * np.pi)
         derivatives = (through_surfaces + Derivatives.of_atoms(parts)).plus_strain(stretch)

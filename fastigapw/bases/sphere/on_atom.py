@@ -19,7 +19,10 @@ _INNER_SHARE = 0.3  # of the error, for the element at the nucleus
 _SHARPEST, _MOST_NUCLEAR_LAYERS = 1e-7, 10  # bohr: no atom is resolved more finely
 _GRADINGS = (0.5, 0.55, 0.6, 0.65, 0.7, 0.74, 0.78, 0.81, 0.84, 0.87, 0.9)
 _FAR, _BEYOND = 8.0, 2.5  # bohr: the orbitals' tails are fitted so far from the sphere, by waves of a longer period
-_FIRST_REACH, _DIGITS_PER_REACH, _REACHES = 8.0, 0.75, (4.0, 18.0)  # k·R: a first guess, the error's slope, and limits
+_FIRST_REACH, DIGITS_PER_REACH, _REACHES = 8.0, 0.75, (3.0, 18.0)  # k·R: a first guess, the error's slope, and limits
+# Only a covalent bond makes a sphere this small, and it draws charge to the surface. Over the free atom's, the error is
+# then 3 to 4 in H₂, water, methane and graphene, where other crystals have up to 2.
+_BONDED_RADII, _BONDED_FACTOR = (1.3, 1.8), 1.6
 
 
 class RadialMesh(NamedTuple):
@@ -92,12 +95,15 @@ def wave_error(atom: Atom, radius: float, wave_number: float) -> float:
 @lru_cache(maxsize=256)
 def needed_wave_number(spheres: tuple[tuple[Atom, float], ...], error: float) -> float:
     """At which the waves leave this error, as a mean over these atoms in spheres of these radii."""
-    radius, reach = min(radius for _, radius in spheres), _FIRST_REACH
+    counts = Counter(spheres)
+    radii = np.array([radius for _, radius in counts])
+    weights = np.array(list(counts.values())) * np.interp(radii, _BONDED_RADII, [_BONDED_FACTOR, 1]) / len(spheres)
+    wave_number = _FIRST_REACH / radii.mean()
     for _ in range(3):
-        errors = [count * wave_error(*sphere, reach / radius) for sphere, count in Counter(spheres).items()]
-        step = math.log10(max(sum(errors) / len(spheres), 1e-20) / error) / _DIGITS_PER_REACH
-        reach = float(np.clip(reach + step, *_REACHES))
-    return reach / radius
+        errors = weights * [max(wave_error(*sphere, wave_number), 1e-20) for sphere in counts]
+        step = math.log10(errors.sum() / error) / (DIGITS_PER_REACH * np.average(radii, weights=errors))
+        wave_number = float(np.clip(wave_number + step, *np.divide(_REACHES, radii.min())))
+    return wave_number
 
 
 def _missed(atom: Atom, shells: list[int], functions: Reals, orbitals: Reals) -> Reals:

@@ -16,6 +16,7 @@ import numpy as np
 from fastigapw.arrays import Array, Indices, Reals, adjoint_product, as_reals, real_product
 from fastigapw.bases.sphere.patch import Y00, SpherePatch
 from fastigapw.bases.sphere.radial import RadialSpace
+from fastigapw.hybrid.condensed import CentredWaves
 from fastigapw.hybrid.coupling import Coupling, SurfacePenalty
 from fastigapw.hybrid.modes import Modes
 from fastigapw.hybrid.waves import PlaneWaves
@@ -97,14 +98,24 @@ class SphereOperator:
             matrix[start:end, start:end] += self.radial.matrices[ell]
         return SphereBlock(self, matrix, *self.radial.spectrum(None if load is None else Y00 * load[:, 0]))
 
-    def coupling(self, waves: PlaneWaves) -> HarmonicCoupling:
+    @cached_property
+    def extra_penalty(self) -> Reals:
+        """Of each harmonic, beyond what the whole surface has."""
+        return self.patch.radius**2 * (self.radial.penalties - self.radial.outer_penalty)[self.patch.angular.degrees]
+
+    def surface_waves(self, waves: PlaneWaves) -> CentredWaves:
         patch, ells = self.patch, self.patch.angular.degrees
         bessel = spherical_bessel(np.sqrt(2 * waves.kinetic) * patch.radius, patch.angular.lmax)
-        phases = 4 * np.pi / np.sqrt(waves.cell.volume) * np.exp(-1j * (waves.vectors @ patch.centre))
-        radial = phases[:, None] * bessel * (-1j) ** np.arange(patch.angular.lmax + 1)
-        moments = waves.from_exponentials(radial)[:, ells] * real_harmonics(waves.vectors, patch.angular.lmax)
-        extra = patch.radius**2 * (self.radial.penalties - self.radial.outer_penalty)[ells]
-        return HarmonicCoupling(np.ascontiguousarray(moments), self.traces, extra)
+        table = real_harmonics(waves.vectors, patch.angular.lmax)
+        table *= (4 * np.pi / np.sqrt(waves.cell.volume) * bessel)[:, ells]
+        return CentredWaves(table, ells, self.extra_penalty)
+
+    def coupling(self, waves: PlaneWaves) -> HarmonicCoupling:
+        table, ells, penalty = self.surface_waves(waves)
+        by_l = np.exp(-1j * (waves.vectors @ self.patch.centre))[:, None] * (-1j) ** np.arange(4)
+        return HarmonicCoupling(
+            np.ascontiguousarray(waves.from_exponentials(by_l)[:, ells % 4] * table), self.traces, penalty
+        )
 
     def scale_modes(self, modes: Reals, gains: Reals, right_sides: Array) -> Array:
         block = as_reals(right_sides)

@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from fastigapw.arrays import Array, Indices, Reals, real_product
-from fastigapw.bases.sphere.angular import AngularSpace, HarmonicExpansion
+from fastigapw.bases.sphere.angular import AngularSpace
+from fastigapw.bases.sphere.expansion import BesselSampler, HarmonicExpansion, surface_bessel
 from fastigapw.bases.sphere.products import SphereProducts
 from fastigapw.bases.sphere.radial import RadialSpace
 from fastigapw.hybrid.modes import Modes
@@ -95,7 +96,7 @@ class SpherePatch:
         return orbitals, self.radial_field(lambda _: function**2 / (4 * np.pi), np.zeros(3))
 
     def sampler(self, modes: Modes) -> BesselSampler:
-        return BesselSampler(self, modes, self.radial.radii)
+        return BesselSampler(modes, self.centre, self.radial.radii, self.angular.field_lmax)
 
     def grid_values(self, field: Reals) -> Reals:
         return field @ self.angular.harmonics.T
@@ -163,33 +164,14 @@ class SpherePatch:
         return adopted
 
 
-class BesselSampler:
-    """Fourier series as harmonic coefficients at some radii of a sphere."""
-
-    def __init__(self, patch: SpherePatch, modes: Modes, radii: Reals) -> None:
-        lmax = patch.angular.field_lmax
-        self._expansion = HarmonicExpansion(modes, patch.centre, lmax)
-        key = ("bessel", lmax, radii.tobytes())
-        if key not in modes.tables:
-            lengths, which = np.unique(np.round(self._expansion.lengths, 13), return_inverse=True)
-            bessel = spherical_bessel(np.outer(radii, lengths), lmax).transpose(2, 0, 1)
-            modes.tables[key] = np.take(bessel, which, axis=2)
-        self._table = modes.tables[key]
-
-    def field(self, series: Array) -> Reals:
-        return self._expansion.project(series, self._table)
-
-    def moments(self, load: Reals) -> Array:
-        return self._expansion.synthesise(load, self._table)
-
-
 class SphereSurface:
     def __init__(self, patch: SpherePatch, modes: Modes) -> None:
-        self._patch, self._sampler = patch, BesselSampler(patch, modes, patch.radial.radii[-1:])
+        self._expansion = HarmonicExpansion(modes, patch.centre)
+        self._table = surface_bessel(modes, patch.radius, patch.angular.field_lmax)
         self.areas = patch.radius**2 * patch.angular.weights
 
-    def jump(self, series: Array, field: Reals) -> Reals:
-        return self._patch.grid_values(self._sampler.field(series)[0] - field[-1])
+    def layer(self, series: Array) -> Reals:
+        return self._expansion.project(series, self._table)
 
-    def series_load(self, weighted: Reals) -> Array:
-        return self._sampler.moments(self._patch.grid_load(weighted[None]))
+    def series_load(self, layer: Reals) -> Array:
+        return self._expansion.synthesise(layer, self._table)

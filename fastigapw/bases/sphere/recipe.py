@@ -7,8 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from fastigapw.arrays import Array, Reals
 from fastigapw.bases.layout import finer_grading, finer_layers
 from fastigapw.bases.recipe import PatchRecipe, Sizes
+from fastigapw.bases.sphere.hidden import hidden_count
 from fastigapw.model.cell import Cell
 from fastigapw.settings import BasisSettings
 
@@ -17,11 +19,28 @@ _RICHER_DEPTH = 0.65  # the innermost break, as a share of what it was
 _LONE_GRADING_POWER = 0.75
 _RICHER_CONDENSATION = 1 / 30
 _LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sphere
+_TABLES_PER_L = 4  # over the modes, for each kind of sphere
 _FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
 _FREE_DIGITS, _WIDEST_BAND = 4.8, 3.5  # for forces, each further digit of precision takes the band one cutoff further
 _FURTHER_MULTIPOLES, _TIGHT_FORCES = 3, 5e-8  # and the precision below which they are taken
 _USUAL_PRECISION = 5e-7  # between the defaults without forces and with them
 _WINDOW_MARGIN = 3.0  # the pseudo-charges' series falls as exp(-q·R), times a slow factor that this covers
+_BONDED_HYDROGEN, _HYDROGEN_MARGIN = 1.0, -1.0  # its largest radius; in H₂ and water the error is 0.4 exp(-q·R)
+_WIDEST_STEP, _LEAST_RICHER_REACH = 1.5, 1.0  # to richer waves, in 1/bohr and in k·R: a tiny sphere asks for no more
+
+
+def is_bonded_hydrogen(radii: Reals, charges: Reals) -> Array:
+    """Its small sphere holds little charge, and few harmonics."""
+    return np.asarray((charges == 1) & (radii < _BONDED_HYDROGEN))
+
+
+def window_band(precision: float, radii: Reals, charges: Reals) -> float:
+    return float(
+        (
+            (np.where(is_bonded_hydrogen(radii, charges), _HYDROGEN_MARGIN, _WINDOW_MARGIN) - math.log(precision))
+            / radii
+        ).max()
+    )
 
 
 class SphereKeys(NamedTuple):
@@ -44,6 +63,7 @@ class SphereRecipe(PatchRecipe):
     lmax: tuple[int, ...]
     condensation: tuple[float, ...]
     nuclear_layers: tuple[int, ...]
+    charges: tuple[float, ...]
     for_forces: bool = False
 
     @property
@@ -56,7 +76,9 @@ class SphereRecipe(PatchRecipe):
         Forces also feel where the series of a gradient functional's potential is cut.
         """
         in_cutoffs = min(-math.log10(self.precision) - _FREE_DIGITS, _WIDEST_BAND) if self.for_forces else 0
-        for_windows = (_WINDOW_MARGIN - math.log(self.precision)) / min(self.half_width)
+        # Checkpoint format 1 had no condensation, and gave hydrogen the band of any other element.
+        charges = np.array(self.charges) if all(self.condensation) else np.array(np.inf)
+        for_windows = window_band(self.precision, np.array(self.half_width), charges)
         return max(for_windows, cell.wave_number(in_cutoffs * self.cutoff))
 
     @property
@@ -86,6 +108,11 @@ class SphereRecipe(PatchRecipe):
             condensation=self.condensation if any(self.condensation) else None,
             nuclear_layers=self.nuclear_layers if any(self.nuclear_layers) else None,
         )
+
+    def richer_waves(self, cell: Cell) -> Self:
+        if not all(self.condensation):
+            return super().richer_waves(cell)
+        return self._with_richer_waves(cell, max(_WIDEST_STEP * min(self.half_width), _LEAST_RICHER_REACH))
 
     def richer_patches(self) -> Self:
         every, richer = range(len(self.layers)), replace(self, degree=self.degree + 1)
@@ -124,8 +151,9 @@ class SphereRecipe(PatchRecipe):
             field_values=radii @ field_harmonics,
             wave_radius=cell.wave_number(self.cutoff),
             reaches=self.half_width,
-            surface_moments=harmonics.tolist(),
+            wave_tables=harmonics.sum()
+            + is_condensed * hidden_count(cell.wave_number(self.cutoff) * np.array(self.half_width)),
             least_band=self.least_band(cell),
-            tables=int(np.unique(field_harmonics).sum()) + len(layers),
-            is_condensed=is_condensed,
+            tables=sum(_TABLES_PER_L * (own.lmax + 2) for own in set(self.spheres)),
+            condensed_unknowns=is_condensed * unknowns.sum(),
         )

@@ -1,0 +1,301 @@
+"""The space at a k-point once the patches are condensed, and H and M on it.
+
+With many waves those are only ever applied: by FFTs, and through the waves' moments on the surfaces.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product, as_reals, paired_columns, real_product
+from fastigapw.hybrid.caching import own_property
+from fastigapw.hybrid.condensed import CentredWaves, CondensedBlock, CondensedPotential
+from fastigapw.hybrid.coupling import Coupling
+from fastigapw.hybrid.form import Potential
+from fastigapw.hybrid.space import HybridHamiltonian, HybridSpace, Space
+from fastigapw.hybrid.wave_block import Multiplier, WaveOperator
+from fastigapw.kernels.waves import add_kinetic
+from fastigapw.model.symmetry import Inversion
+from fastigapw.runtime.spread import shares, spread
+
+DENSE_WAVES = 700  # up to so many, matrices beat FFTs; `python -m perf.eigensolvers` times both
+
+
+def _runs(sizes: Sequence[int]) -> list[slice]:
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes, initial=0))))
+
+
+class CondensedSpace(HybridSpace):
+    """It is light: what depends on the k-point alone stays with the `whole` space."""
+
+    def __init__(self, whole: HybridSpace, potential: CondensedPotential) -> None:
+        Space.__init__(self, whole.discretisation, whole.kpoint)
+        self._whole, self.potential, self.waves = whole, potential, whole.waves
+        self._lay_out([len(block.levels) for block in potential.blocks])
+        self.surface_rows = _runs([len(block.traces) for block in potential.blocks])
+        self.local_rows = _runs([len(block.levels) for block in potential.blocks])
+
+    @property
+    def whole(self) -> HybridSpace:  # type: ignore[override]
+        return self._whole
+
+    @property
+    def wave_operator(self) -> WaveOperator:  # type: ignore[override]
+        """It has no surface penalties, as those are in the blocks."""
+        form, waves = self.discretisation, self.waves
+        return self.whole.kept(
+            "bare",
+            lambda: WaveOperator(waves, form.mask, form.free, form.lift(waves.kinetic), (), waves.size <= DENSE_WAVES),
+        )
+
+    def _placed(self, centred: Callable[[CondensedBlock], CentredWaves]) -> tuple[Array, Reals]:
+        """Each patch's combinations in this space's own waves, side by side, and their weights."""
+        blocks, tables = self.potential.blocks, dict[Hashable, CentredWaves]()
+        for block in blocks:
+            if block.shape not in tables:
+                tables[block.shape] = centred(block)
+        runs = _runs([len(tables[block.shape].ells) for block in blocks])
+        placed = np.empty((self.wave_count, runs[-1].stop), self.dtype)
+
+        def place(number: int) -> None:
+            table, ells, _ = tables[blocks[number].shape]
+            phases = np.exp(-1j * (self.waves.vectors @ self.basis.patches[number].centre))
+            by_l = (phases * self.moment_factors(number))[:, None] * (-1j) ** np.arange(4)
+            np.multiply((by_l.real if self.dtype == float else by_l)[:, ells % 4], table, out=placed[:, runs[number]])
+
+        spread(place, range(len(blocks)))
+        return placed, np.concatenate([tables[block.shape].weights for block in blocks])
+
+    @property
+    def moments(self) -> Array:
+        """Of each wave on all the surfaces, as conjugates."""
+        return self.whole.kept(
+            ("moments", self.dtype), lambda: self._placed(lambda own: own.surface_waves(self.waves))[0]
+        )
+
+    def hidden_waves(self, shift: float) -> tuple[Array, Reals]:
+        keys = self.waves, self.basis.wave_radius, shift, float(self.wave_operator.lift.mean())
+        return self.whole.kept(("hidden", self.dtype), lambda: self._placed(lambda own: own.hidden_waves(*keys)))
+
+    def apply_bare(self, total: Multiplier, waves: Array) -> tuple[Array, Array]:
+        return self.wave_operator.apply_bare(total, waves)
+
+    @own_property
+    def couplings(self) -> list[Coupling]:
+        pieces = zip(self.potential.blocks, self.surface_rows, strict=True)
+        return [block.coupling(self.moments[:, rows]) for block, rows in pieces]
+
+    @property
+    def trace_unknowns(self) -> list[Indices]:
+        return [np.arange(len(block.levels)) for block in self.potential.blocks]
+
+    def release(self) -> None:
+        super().release()
+        self.whole.release()
+
+    def hamiltonian(self, potential: Potential) -> CondensedHamiltonian:
+        return CondensedHamiltonian(self, self.potential)
+
+    def patch_states(self, states: Array) -> list[Array]:
+        """As reduced columns."""
+        parts = shares(states.shape[1], self.wave_count * states.shape[1])
+        moments = np.hstack(spread(lambda own: adjoint_product(self.moments, states[: self.wave_count, own]), parts))
+        return [
+            np.vstack([moments[own], states[rows]]) for own, rows in zip(self.surface_rows, self.slices, strict=True)
+        ]
+
+    def _whole_parts(self, states: Array) -> list[Array]:
+        pieces = zip(self.potential.blocks, self.patch_states(states), strict=True)
+        return [states[: self.wave_count], *(block.whole(reduced) for block, reduced in pieces)]
+
+    def _own_parts(self, whole: Array) -> list[Array]:
+        return [whole[: self.wave_count], *self.whole.patch_states(whole)]
+
+    def on_waves_of(self, whole: HybridSpace) -> CondensedSpace:
+        return CondensedSpace(whole, self.potential)
+
+    def whole_states(self, states: Array) -> Array:
+        """The cores, then these states."""
+        cores = np.zeros((self.whole.size, len(self.potential.core_levels)), self.whole.dtype)
+        end = 0
+        for block, rows in zip(self.potential.blocks, self.whole.slices, strict=True):
+            start, end = end, end + len(block.core_levels)
+            cores[rows, start:end] = block.whole_cores()
+        return np.hstack([cores, np.concatenate(self._whole_parts(states))])
+
+    def adopt(self, other: HybridSpace, states: Array) -> Array:
+        """From a whole space. States that are cores here are left out."""
+        whole, blocks = self.whole.adopt(other, states), self.potential.blocks
+        on_cores = [block.on_cores(own) for block, own in zip(blocks, self.whole.patch_states(whole), strict=True)]
+        waves, *parts = self._own_parts(whole[:, (np.abs(np.concatenate(on_cores)) ** 2).sum(axis=0) < 0.5])
+        on_locals = [block.overlaps(own)[len(block.traces) :] for block, own in zip(blocks, parts, strict=True)]
+        return np.ascontiguousarray(np.concatenate([waves, *on_locals]))
+
+    def follow(self, earlier: CondensedSpace, states: Array) -> Array:
+        """From the same space in another potential."""
+        parts = earlier.patch_states(states)
+
+        def on_locals(number: int) -> Array:
+            block, whole = self.potential.blocks[number], earlier.potential.blocks[number].whole(parts[number])
+            return block.overlaps(whole)[len(block.traces) :]
+
+        return np.concatenate([states[: self.wave_count], *spread(on_locals, range(len(parts)))])
+
+    def wave_matrices(self, multiplier: Multiplier) -> tuple[Array, Array]:
+        """The matrices of this multiplier and of the mask."""
+        operator = self.wave_operator
+        return operator.gather(multiplier), operator.gather(operator.mask)
+
+
+class CentredSpace(CondensedSpace):
+    """In a crystal with a centre of inversion the pencil is real at any k, which is three times as quick to solve.
+
+    The waves are taken about that centre. Inversion P then turns their moments A + iB into A - iB, and the real pencil
+    has A + B in their place. Its patch coefficients y stand for P₊y - iP₋y, so their squares give the density once
+    that is averaged over P.
+    """
+
+    def __init__(self, whole: HybridSpace, potential: CondensedPotential, inversion: Inversion) -> None:
+        super().__init__(whole, potential)
+        self.dtype, self._inversion = np.dtype(float), inversion
+        self._wave_phases = np.exp(-1j * self.waves.vectors @ inversion.centre)[:, None]
+        places = np.array([patch.centre for patch in self.basis.patches]) - inversion.centre
+        self._patch_phases = np.exp(0.5j * (places + places[inversion.images]) @ self.kpoint)
+
+    def moment_factors(self, patch: int) -> Array:
+        # Re((1 - i) z) is Re z + Im z.
+        return np.asarray((1 - 1j) * self._patch_phases[patch] * self._wave_phases[:, 0].conj())
+
+    def apply_bare(self, total: Multiplier, waves: Array) -> tuple[Array, Array]:
+        """As the pencil is real, two columns u, v share the transforms of u + iv."""
+        pairs = self.wave_operator.apply_bare(total, self._wave_phases * paired_columns(waves))
+        energy, mass = (as_reals(own * self._wave_phases.conj())[:, : waves.shape[1]] for own in pairs)
+        return energy, mass
+
+    def _whole_parts(self, states: Array) -> list[Array]:
+        waves, *parts = super()._whole_parts(states)
+        pieces = zip(self.potential.blocks, parts, self._inversion.images, self._patch_phases, strict=True)
+        turned = [
+            phase * ((0.5 - 0.5j) * part + (0.5 + 0.5j) * block.inverted(parts[image]))
+            for block, part, image, phase in pieces
+        ]
+        return [self._wave_phases * waves, *turned]
+
+    def _own_parts(self, whole: Array) -> list[Array]:
+        waves, *parts = super()._own_parts(whole)
+        waves = waves / self._wave_phases
+        turns = np.exp(-0.5j * np.angle((waves**2).sum(axis=0)))  # a state's own phase is free
+        parts = [((1 + 1j) * turns / phase * part).real for part, phase in zip(parts, self._patch_phases, strict=True)]
+        return [(turns * waves).real, *parts]
+
+    def on_waves_of(self, whole: HybridSpace) -> CondensedSpace:
+        return CentredSpace(whole, self.potential, self._inversion)
+
+    def whole_waves(self, states: Array) -> Array:
+        return self._wave_phases * states[: self.wave_count]
+
+    def wave_matrices(self, multiplier: Multiplier) -> tuple[Array, Array]:
+        operator, centre = self.wave_operator, tuple(self._inversion.centre)
+        return operator.gather_centred(multiplier, centre), operator.gather_centred(operator.mask, centre)
+
+
+@dataclass(frozen=True, eq=False)
+class CondensedHamiltonian(HybridHamiltonian):
+    space: CondensedSpace
+    potential: CondensedPotential
+
+    @property
+    def floor(self) -> float:
+        return min(self.potential.level, *(block.levels[0] for block in self.potential.blocks))
+
+    @own_property
+    def _bare_waves(self) -> tuple[Array, Array]:
+        """H^a without the surfaces' own penalties, and M^a."""
+        space = self.space
+        energy, mass = space.wave_matrices(self.potential.total)
+        add_kinetic(0.5 * space.waves.kinetic, space.wave_operator.lift, mass, energy)
+        return energy, mass
+
+    @own_property
+    def coupling(self) -> Array:
+        """H^c: between the waves and all local functions."""
+        return np.hstack([own.matrix(slice(None)) for own in self.space.couplings])
+
+    @own_property
+    def levels(self) -> Reals:
+        return np.concatenate([block.levels for block in self.potential.blocks])
+
+    def _continued(self, moments: Array, energy_weight: float, mass_weight: float) -> Array:
+        """What the continuations add to this sum of H and M, from the moments on all surfaces to the same."""
+        pieces = zip(self.potential.blocks, self.space.surface_rows, strict=True)
+        return np.concatenate(
+            [
+                real_product(energy_weight * block.wave_energy + mass_weight * block.wave_mass, moments[rows])
+                for block, rows in pieces
+            ]
+        )
+
+    def _on_surfaces(self, local: Array) -> Array:
+        pieces = zip(self.potential.blocks, self.space.local_rows, strict=True)
+        return np.concatenate([real_product(block.traces, local[rows]) for block, rows in pieces])
+
+    def _on_locals(self, moments: Array) -> Array:
+        pieces = zip(self.potential.blocks, self.space.surface_rows, strict=True)
+        return np.concatenate([real_product(block.traces.T, moments[rows]) for block, rows in pieces])
+
+    def to_waves(self, local: Array) -> Array:
+        """H^c x."""
+        return np.dot(self.space.moments, self._on_surfaces(local))
+
+    def to_locals(self, waves: Array) -> Array:
+        """(H^c)† c."""
+        return self._on_locals(adjoint_product(self.space.moments, waves))
+
+    def wave_matrix(self, energy_weight: float, mass_weight: float) -> Array:
+        """The waves' block of this sum of H and M."""
+        moments = self.space.moments
+        matrix = np.dot(moments, self._continued(moments.conj().T, energy_weight, mass_weight))
+        for weight, bare in zip((energy_weight, mass_weight), self._bare_waves, strict=True):
+            if weight:
+                matrix += bare if weight == 1 else weight * bare
+        return matrix
+
+    @own_property
+    def wave_matrices(self) -> tuple[Array, Array]:
+        return self.wave_matrix(1, 0), self.wave_matrix(0, 1)
+
+    def shifted_pencil(self, shift: float) -> tuple[Array, Array]:
+        space, count = self.space, self.space.wave_count
+        energy, mass = np.zeros((2, space.size, space.size), space.dtype)
+        energy[:count, :count], mass[:count, :count] = self.wave_matrix(1, -shift), self.wave_matrix(0, 1)
+        energy[:count, count:] = self.coupling
+        np.fill_diagonal(energy[count:, count:], self.levels - shift)
+        np.fill_diagonal(mass[count:, count:], 1)
+        return energy, mass
+
+    def apply(self, states: Array) -> tuple[Array, Array]:
+        applied, weighted = np.empty((2, *states.shape), states.dtype)
+        parts = shares(states.shape[1], 0 if self.space.wave_operator.is_dense else states.size, step=2)
+        spread(lambda own: self._apply(states[:, own], applied[:, own], weighted[:, own]), parts)
+        return applied, weighted
+
+    def _apply(self, states: Array, applied: Array, weighted: Array) -> None:
+        space, count, columns = self.space, self.space.wave_count, states.shape[1]
+        waves, local = np.ascontiguousarray(states[:count]), states[count:]
+        if space.wave_operator.is_dense:
+            energy, mass = (np.dot(bare, waves) for bare in self._bare_waves)
+        else:
+            energy, mass = space.apply_bare(self.potential.total, waves)
+        moments = adjoint_product(space.moments, waves)
+        on_surfaces = [self._continued(moments, 1, 0) + self._on_surfaces(local), self._continued(moments, 0, 1)]
+        continued = np.dot(space.moments, np.hstack(on_surfaces))
+        np.add(energy, continued[:, :columns], out=applied[:count])
+        np.add(mass, continued[:, columns:], out=weighted[:count])
+        applied[count:], weighted[count:] = self.levels[:, None] * local + self._on_locals(moments), local
+
+    def diagonal(self) -> Reals:
+        return np.concatenate([self.wave_matrices[0].diagonal().real, self.levels])

@@ -1,0 +1,113 @@
+"""The electrostatic potential and the density averaged over lattice planes, and a slab's work function."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from ase.units import Hartree
+
+from fastigapw.arrays import Reals
+from fastigapw.driver import checked
+from fastigapw.io.figures import new_figure, save_figure, set_title
+from fastigapw.io.files import PathLike
+from fastigapw.io.problems import refusal, warn
+from fastigapw.io.values import choice, whole
+from fastigapw.model.model import AXES, Model
+from fastigapw.model.vacuum import LEAST_VACUUM, vacuum_widths, widest_gap
+from fastigapw.result import Result, run_of
+from fastigapw.terms.dipole import Dipole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SPACING = 0.05  # bohr
+_FLAT = 4e-4  # hartree, or 0.01 eV: the most that the potential may rise over the middle half of a vacuum
+
+
+@dataclass(frozen=True, eq=False)
+class PlanarAverage:
+    """An electron's electrostatic `potential` energy, and the `density`, at `heights` along the planes' normal.
+
+    `vacuum_levels` are those below and above the slab. They are None if the cell is charged or has no vacuum there.
+    """
+
+    axis: int
+    heights: Reals
+    potential: Reals
+    density: Reals
+    fermi_level: float
+    vacuum_levels: tuple[float, float] | None
+
+    @property
+    def work_functions(self) -> tuple[float, float] | None:
+        """Of the lower face and of the upper."""
+        levels = self.vacuum_levels
+        return levels and (levels[0] - self.fermi_level, levels[1] - self.fermi_level)
+
+    @property
+    def work_function(self) -> float | None:
+        """Of the upper face."""
+        return None if self.work_functions is None else self.work_functions[1]
+
+    def to_dict(self) -> dict[str, Any]:
+        table = vars(self) | {"work_functions": self.work_functions, "work_function": self.work_function}
+        return {key: np.array(own).tolist() for key, own in table.items()}
+
+    def plot(self, path: PathLike | None = None, title: str = "") -> Figure:
+        figure = new_figure(height=5.0)
+        above, below = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+        above.plot(self.heights, (self.potential - self.fermi_level) * Hartree, label="electrostatic potential")
+        above.axhline(0, color="black", linewidth=0.8, linestyle="--", label="Fermi level")
+        if self.work_functions is not None:
+            lower, upper = (f"{own * Hartree:.2f} eV" for own in self.work_functions)
+            above.set_title(f"Work function {upper}" + (lower != upper) * f" above, {lower} below", fontsize="medium")
+        above.set(ylabel="Energy above the Fermi level (eV)")
+        above.legend(loc="best", fontsize="small")
+        below.semilogy(self.heights, np.maximum(self.density, 1e-9))
+        below.set(xlabel=f"Height along {AXES[self.axis]}* (bohr)", ylabel="Density (bohr$^{-3}$)")
+        below.margins(x=0)
+        set_title(figure, title)
+        return save_figure(figure, path)
+
+
+def _axis(model: Model, axis: int | str | None) -> int:
+    if isinstance(axis, str):
+        return int(choice(*AXES, "0", "1", "2")(axis, "axis").translate(str.maketrans("abc", "012")))
+    if axis is not None:
+        return int(whole(0, 2)(axis, "axis"))
+    widths = vacuum_widths(model, model.cell.reciprocal)
+    if model.dipole_axis is not None:
+        return model.dipole_axis
+    return int(widths.argmax()) if widths.max() >= LEAST_VACUUM else 2
+
+
+def planar_average(result: Result, *, axis: int | str | None = None, points: int | None = None) -> PlanarAverage:
+    """Across a lattice vector: 0, 1 or 2, or "a", "b" or "c". By default the one with most vacuum, or the last."""
+    run = run_of(checked(result))
+    model, form = run.model, run.solution.discretisation
+    if not form.has_harmonics or run.solution.density is None or result.fermi_level is None:
+        raise refusal("planar", "needs a model with electrons, and spheres round the atoms")
+    axis, charge = _axis(model, axis), run.solution.density[0]
+    reciprocal = model.cell.reciprocal[axis]
+    period, gap = 2 * np.pi / float(np.linalg.norm(reciprocal)), widest_gap(model, reciprocal)
+    count = math.ceil(period / _SPACING) if points is None else whole(2, 100_000)(points, "points")
+    heights, in_vacuum = period * np.arange(count) / count, gap.middle + gap.width * np.array([-0.25, 0, 0.25])
+    periodic = form.external_field + form.poisson(None).potential(charge)
+    potential, (before, level, after) = np.split(
+        form.planar_mean(periodic, axis, np.append(heights, in_vacuum)), [count]
+    )
+    step = 0.0
+    if model.dipole_axis == axis:
+        dipole = Dipole(form)
+        potential += dipole.potential_at(charge, np.outer(heights / period, model.cell.lattice[axis]))
+        step = dipole.step(charge)
+    levels = None
+    if gap.width >= LEAST_VACUUM and model.is_neutral:
+        levels = float(level - step / 2), float(level + step / 2)
+        if model.dipole_axis != axis and abs(after - before) > _FLAT:
+            cause = f"the potential changes by {abs(after - before) * Hartree:.2g} eV over half of the vacuum"
+            warn("planar", f"{cause}, so the work function is a mean of both faces; set model.dipole_correction")
+    return PlanarAverage(axis, heights, potential, form.planar_mean(charge, axis, heights), result.fermi_level, levels)

@@ -1,0 +1,69 @@
+"""The mean of ρ(R⁻¹(r - t)) over the crystal's operations, with their signs for the magnetisation.
+
+A supercell has many operations, but they are a few rotations times the pure translations, so each set acts on its own.
+"""
+
+import numpy as np
+
+from fastigapw.arrays import Array, Reals
+from fastigapw.bases.kind import Discretisation
+from fastigapw.hybrid.modes import Modes
+from fastigapw.kernels.waves import add_rotated_series
+from fastigapw.model.symmetry import Symmetry
+
+
+class SeriesSymmetriser:
+    def __init__(self, modes: Modes, symmetry: Symmetry) -> None:
+        cell, self._modes = modes.cell, modes
+        turns = np.round(cell.reduced_reciprocal @ symmetry.rotations @ cell.reduced.T / (2 * np.pi)).astype(np.int64)
+        self._turns, firsts, self.kinds = np.unique(turns, axis=0, return_index=True, return_inverse=True)
+        self.rotations, self.kinds = symmetry.rotations[firsts], self.kinds.ravel()
+        # ρ(R⁻¹(r - t)) has at q the coefficient of Rᵀq times exp(-i q·t), and q·t = Rᵀq · Rᵀt.
+        angles = np.einsum("ki,kij->kj", symmetry.translations[firsts], self.rotations) @ cell.reduced_reciprocal.T
+        steps = np.arange(2 * modes.bounds.max() + 1) - modes.bounds[:, None]
+        self._phases = np.exp(-1j * angles[:, :, None] * steps)
+        signs = np.array([np.ones(len(symmetry)), symmetry.signs])
+        self._weights, shifts = signs[:, firsts] / len(firsts), np.flatnonzero(self.kinds == self.kinds[0])
+        # For the charge and the magnetisation: the modes that the pure translations leave as they are.
+        self._kept = []
+        for own in signs:
+            total = sum(own[shift] * modes.phases(symmetry.translations[shift], modes.zero).real for shift in shifts)
+            self._kept.append(np.flatnonzero(total > len(shifts) / 2))
+
+    def __call__(self, series: Array, row: int = 0) -> Array:
+        modes, kept = self._modes, self._kept[row]
+        table, indices, mean = modes.table(series), modes.indices[modes.zero + kept], np.zeros(len(kept), complex)
+        for turn, phases, weight in zip(self._turns, self._phases, self._weights[row], strict=True):
+            add_rotated_series(indices, turn, phases * np.array([[weight], [1], [1]]), table, modes.bounds, mean)
+        half = np.zeros(modes.zero + 1, complex)
+        half[kept] = mean
+        return np.concatenate([half[:0:-1].conj(), half])
+
+
+class Symmetriser:
+    """It needs a kind of basis that keeps the symmetry. Equal patches are averaged onto the first, and copied back."""
+
+    def __init__(self, form: Discretisation, symmetry: Symmetry) -> None:
+        self._fields, spins = form.basis.fields, form.basis.model.spins
+        self._series = SeriesSymmetriser(self._fields.modes, symmetry)
+        self._maps: list[tuple[int, Reals, Reals]] = []
+        if form.basis.patches:
+            matrices, signs = (
+                form.field_rotations(self._series.rotations),
+                np.array([np.ones(len(symmetry)), symmetry.signs]),
+            )
+            for number, first in enumerate(symmetry.images.min(axis=0).tolist()):
+                onto = np.flatnonzero(symmetry.images[:, number] == first)
+                turns, own = matrices[self._series.kinds[onto]], signs[:spins, onto]
+                inward = np.einsum("rs,sab->rba", own, turns) / len(symmetry)
+                self._maps.append((first, inward, own[:, 0, None, None] * turns[0]))
+
+    def __call__(self, density: Reals) -> Reals:
+        averaged, means = np.zeros_like(density), dict[int, Reals]()
+        (series, parts), (mean_series, mean_parts) = self._fields.split(density), self._fields.split(averaged)
+        mean_series[:] = [self._series(own, row) for row, own in enumerate(series)]
+        for part, (first, inward, _) in zip(parts, self._maps, strict=True):
+            means[first] = means.get(first, 0) + part @ inward[:, : part.shape[-1], : part.shape[-1]]
+        for part, (first, _, outward) in zip(mean_parts, self._maps, strict=True):
+            part[:] = means[first] @ outward[:, : part.shape[-1], : part.shape[-1]]
+        return averaged
