@@ -1,11 +1,15 @@
-"""What the benchmarks share: a timer and a description of the machine."""
+"""What the benchmarks share: timers and a description of the machine."""
 
+import json
 import math
 import os
 import platform
+import subprocess
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 OUTPUT = ROOT / "build" / "bench"
@@ -23,6 +27,28 @@ def best_times(*functions, budget=3.0, rounds=9):
                 seconds = time.perf_counter() - start
                 best[number], spent[number] = min(best[number], seconds), spent[number] + seconds
     return best
+
+
+class Process(NamedTuple):
+    table: dict
+    seconds: float
+    peak: float
+
+
+def whole_process(source, threads=1):
+    """A run in a new process: its result, its time from start to end, and its peak resident memory in bytes."""
+    script = (
+        "import json, sys, fastigapw;"
+        f"table = fastigapw.run(json.load(sys.stdin), threads={threads}).to_dict();"
+        "peak = next(line for line in open('/proc/self/status') if 'VmHWM' in line);"
+        "print(json.dumps([table, int(peak.split()[1]) * 1024]))"
+    )
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=json.dumps(source), cwd=ROOT, capture_output=True, text=True, check=True
+    )
+    table, peak = json.loads(done.stdout)
+    return Process(table, time.perf_counter() - start, peak)
 
 
 def machine():

@@ -14,22 +14,25 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+from ase.build import graphene, molecule
 from magnetic_cases import metal, nickel_oxide, with_spin
 from rattled_cases import rattled
 from reference_cases import CASES, box, case, discretise, run, supercell
 
 import fastigapw
+from fastigapw.accuracy.footprint import INTERPRETER_BYTES
 from fastigapw.bases.box.axis import SplineAxis
 from fastigapw.bases.box.operator import BoxOperator
 from fastigapw.bases.box.patch import BoxPatch
-from fastigapw.driver import solve_job
+from fastigapw.driver import prepare, solve_job
 from fastigapw.io.input import load_job
 from fastigapw.numerics.splines import Splines
 from fastigapw.numerics.tensor import outer
 from fastigapw.paper.integration import table_potential, table_v_out
 from fastigapw.result import run_of
 from perf import contenders
-from perf.common import ROOT, best_times, machine
+from perf.common import ROOT, best_times, machine, whole_process
+from perf.studies import source_of
 from perf.workloads import CRYSTALS, PAPER, application, assembly, real_crystal
 
 
@@ -106,17 +109,10 @@ def scaling():
 
 
 def in_new_process(source):
-    """The result of a warm run, and the process's peak resident memory in GB."""
-    script = (
-        "import json, resource, sys, fastigapw; fastigapw.run('fastigapw/examples/lih.toml');"
-        "table = fastigapw.run(json.load(sys.stdin)).to_dict();"
-        "peak = next(line for line in open('/proc/self/status') if 'VmHWM' in line);"
-        "print(json.dumps([table, int(peak.split()[1]) * 1024e-9]))"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", script], input=json.dumps(source), cwd=ROOT, capture_output=True, text=True, check=True
-    )
-    return json.loads(done.stdout)
+    """The result of a run with a warm cache, and the process's peak resident memory in GB."""
+    whole_process(case("lih"))
+    table, _, peak = whole_process(source)
+    return table, peak / 1e9
 
 
 def example4():
@@ -281,6 +277,36 @@ def dense_grid():
     yield at_most("The same: memory", 1, peak, " GB")
 
 
+def _memory(source, peak, limit):
+    expected = INTERPRETER_BYTES + prepare(load_job(source), 1, 1)[1].expected_bytes
+    yield at_most("The same: memory", limit, peak / 1e9, " GB", f" ({expected / 1e9:.2g} expected)")
+
+
+def open_cells():
+    """Whole processes. The unit of time is Elk's `default` on srtio3."""
+    from perf.peers import elk as peer
+
+    (unit,) = best_times(partial(peer.run, real_crystal("srtio3"), "default"), rounds=1)
+    whole_process(real_crystal("graphene"))
+    limits = {"graphene": (0.5, 1), "slab": (1, 1), "brucite": (2, 2), "water": (2, 2)}
+    sources = {name: real_crystal(name) for name in limits}
+    sources |= {f"{name} in 4 Å of vacuum": source_of(molecule(name, vacuum=4)) for name in ("H2", "NH3", "C6H6")}
+    for name, source in sources.items():
+        (_, seconds, peak), (time_limit, memory_limit) = whole_process(source), limits.get(name, limits["water"])
+        yield at_most(name, time_limit, seconds / unit, " units", f" ({seconds:.3g} s against {unit:.3g} s)")
+        yield from _memory(source, peak, memory_limit)
+    thin, wide = (whole_process(source_of(graphene(vacuum=own), grid=[9, 9, 1], smearing=0.005)) for own in (6, 60))
+    yield at_most("graphene with 120 Å of vacuum for 12", 13, wide.seconds / thin.seconds, "× the time")
+    yield at_most("The same", 13, wide.peak / thin.peak, "× the memory")
+
+
+def large_cell():
+    one, two = (whole_process(real_crystal("si64"), count) for count in (1, 2))
+    yield at_most("si64", 900, one.seconds, " s")
+    yield from _memory(real_crystal("si64"), one.peak, 8)
+    yield faster("si64 on two threads", "one", 1.6, two.seconds, one.seconds)
+
+
 def copper():
     one, two = (_crystal_process("copper", "--threads", count) for count in ("1", "2"))
     on_ranks = _crystal_process("copper", "--threads", "1", launcher=(_launcher(), "-n", "2"))
@@ -319,6 +345,8 @@ GROUPS = (
     spin,
     forces,
     dense_grid,
+    open_cells,
+    large_cell,
     copper,
     scf_steps,
     threads,

@@ -7,13 +7,13 @@ import pickle
 import shutil
 import subprocess
 import sys
-import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+from open_cases import molecule_in_box
 from reference_cases import box, case, run, supercell
 from threadpoolctl import threadpool_info
 
@@ -64,22 +64,22 @@ def test_a_dry_run_shows_the_basis_that_the_run_uses(capsys):
     "source",
     [
         case("diamond-k4"),
-        case("example4", basis=box(10, 2, 8)),
-        case("example1", basis=box(40, 3, 128)),
+        molecule_in_box("N2", 2.2),
+        case("example4", basis=box(15, 2, 8, precision=1e-4)),
+        case("example1", basis=box(40, 3, 256)),
         case("bloch-pair", basis={"tolerance": 1e-7}),
     ],
-    ids=["crystal", "3d", "2d", "graded"],
+    ids=["crystal", "molecule", "3d", "2d", "graded"],
 )
-def test_the_expected_memory_is_within_a_factor_of_three_of_the_peak(source):
+def test_the_expected_memory_is_within_a_factor_of_one_and_a_half_of_the_peak(source):
+    from fastigapw.accuracy.footprint import INTERPRETER_BYTES
     from fastigapw.driver import prepare
     from fastigapw.io.input import load_job
+    from perf.common import whole_process
 
-    run(source, threads=1)
-    tracemalloc.start()
-    run(source, threads=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert 0.8 < prepare(load_job(source), 1, 1)[1].expected_bytes / peak < 3
+    run(source, threads=1)  # or the compiler's memory would count
+    expected = INTERPRETER_BYTES + prepare(load_job(source), 1, 1)[1].expected_bytes
+    assert 1 / 1.5 < expected / whole_process(source).peak < 1.5
 
 
 @pytest.mark.parametrize(
@@ -192,6 +192,20 @@ def test_two_ranks_give_the_serial_energy_and_one_whole_checkpoint(two_ranks, tm
 def test_an_error_on_any_rank_ends_them_all(two_ranks, arguments, status, message):
     done = command("run", example("example1"), *arguments, launcher=two_ranks)
     assert (done.returncode, done.stderr.count(message), "Traceback" in done.stderr) == (status, 1, False)
+
+
+def test_two_ranks_share_the_spins_of_one_kpoint_next_to_vacuum(two_ranks):
+    keys = [
+        "cell.lattice=[[5, 0, 0], [0, 5, 0], [0, 0, 24]]",
+        "kpoints.grid=1",
+        "model.spin=true",
+        "model.smearing=0.02",
+    ]
+    keys += ["cell.units=bohr", "model.electrons=2.8", "basis.tolerance=1e-3"]
+    done = command("run", example("lithium"), "--json", *(f"--set={own}" for own in keys), launcher=two_ranks)
+    table, serial = json.loads(done.stdout), run(example("lithium"), overrides=keys)
+    assert table["energy"] == pytest.approx(serial.energy, abs=1e-8) and table["band_gap"] == 0
+    assert table["magnetic_moment"] == pytest.approx(serial.magnetic_moment, abs=1e-6)
 
 
 def test_two_ranks_relax_a_magnet_as_one_does(two_ranks, tmp_path):

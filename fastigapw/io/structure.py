@@ -79,7 +79,8 @@ def read_structure(path: str) -> Tables:
     tables = structure_tables(atoms, key)
     _mark_fixed(tables["atoms"], atoms, key)
     if not atoms.pbc.all():
-        warn(key, treatment(atoms) + (atoms.pbc.sum() == 2) * "; if its faces differ, set model.dipole_correction")
+        advice = "; if its faces differ, set model.dipole_correction" if atoms.pbc.sum() == 2 else ""
+        warn(key, treatment(atoms) + advice)
     if count > 1:
         warn(key, f"holds {count} structures; the last is used")
     return tables

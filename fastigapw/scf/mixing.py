@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastigapw.arrays import Reals
+from fastigapw.arrays import Indices, Reals
 from fastigapw.model.vacuum import open_axes
 from fastigapw.numerics.mixing import Mixer, Secant
 from fastigapw.scf.density import fermi_states
@@ -24,6 +24,7 @@ from fastigapw.scf.symmetrising import SeriesSymmetriser, Symmetriser
 _DEPTH, _KEPT_SECANTS, _LINEAR_DAMPING = 12, 8, 0.5
 _KEPT_STEPS = 2  # after a leap that could not be trusted
 _STIFF = 0.5  # a change of the residual by narrow shells is large from this share of it on
+_LONG_CELL = 15.0  # bohr
 _CLOSED_GAP = 40.0  # in k_B·T: across such a gap the occupations are whole to rounding
 
 
@@ -104,25 +105,28 @@ class DensityMixer:
         return Residual(l2, change, residual, weighted)
 
     @cached_property
-    def _has_vacuum(self) -> bool:
-        model = self._equation.model
-        return model.has_electrons and model.cell.dimension == 3 and bool(len(open_axes(model)))
+    def _open_axes(self) -> Indices:
+        return open_axes(self._equation.model)
+
+    @cached_property
+    def _is_uneven(self) -> bool:
+        """Whether the cell has room for parts that screen differently."""
+        longest = np.linalg.norm(self._equation.model.cell.reduced, axis=1).max()
+        return bool(longest > _LONG_CELL or len(self._open_axes))
 
     def _new_screening(self) -> Screening:
-        if not self._has_vacuum:
+        if not self._is_uneven:
             return Screening(self._fields)
-        states, symmetry = (
-            fermi_states(self._iteration.basis, self._iteration.spectrum),
-            self._iteration.problem.kpoints.symmetry,
-        )
-        return Screening(
-            self._fields, states if symmetry is None else SeriesSymmetriser(self._fields.modes, symmetry)(states)
-        )
+        iteration = self._iteration
+        states, symmetry = fermi_states(iteration.basis, iteration.spectrum), iteration.problem.kpoints.symmetry
+        return Screening(self._fields, SeriesSymmetriser(self._fields.modes, symmetry)(states) if symmetry else states)
 
     def _preconditioned(self, residual: Residual) -> Reals | None:
-        """A metal screens charge, and not magnetisation."""
+        """Electrons screen charge, and not magnetisation. A small cell needs that only if it is a metal."""
         occupations = self._iteration.spectrum.occupations
-        if not self._mixer.depth or not occupations or occupations.band_gap != 0:
+        if not self._mixer.depth or not occupations:
+            return None
+        if occupations.band_gap != 0 and (not self._is_uneven or len(self._open_axes) == 3):
             return None
         self._screening = self._screening or self._new_screening()
         return np.vstack([self._screening(residual.field[0]), residual.field[1:]])

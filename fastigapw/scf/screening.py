@@ -1,8 +1,8 @@
 """The mixer's preconditioner: it takes out of a residual the charge with which electrons at the Fermi level screen it.
 
 They respond to a potential φ with -χ(φ - mean φ). In a bulk metal χ is uniform, and this is Kerker's q²/(q² + k₀²).
-Next to vacuum χ follows the local density of states, as Herbst and Levitt proposed (J. Phys.: Condens. Matter 33,
-085503), so that the metal is screened and the vacuum is not.
+In a long cell χ follows the local density of states, as Herbst and Levitt proposed (J. Phys.: Condens. Matter 33,
+085503), so that a metal screens and a vacuum does not. The top of a valence band stands for a semiconductor's response.
 """
 
 import numpy as np

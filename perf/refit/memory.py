@@ -1,77 +1,89 @@
 """The coefficients of `fastigapw.accuracy.footprint`, and the expected rank in `fastigapw.solvers.schur`."""
 
-import gc
-import tracemalloc
 from itertools import product
 from unittest import mock
 
 import numpy as np
-from reference_cases import box, case, discretise, run
-from scipy.optimize import nnls
+from ase.build import bulk, fcc111, graphene, molecule
+from reference_cases import box, case, discretise
 
 from fastigapw.accuracy import footprint
-from fastigapw.result import run_of
+from fastigapw.accuracy.planning import has_real_states, needed_bytes, rows_of
+from fastigapw.driver import prepare
+from fastigapw.io.reading import read_job
 from fastigapw.solvers import schur
-from perf.refit.fitting import changed, fit, quality, row, short, span, standard_errors, value_of
+from perf.common import ROOT, whole_process
+from perf.refit.fitting import fit
 from perf.refit.measuring import cutoff, nucleus, sphere_basis
+from perf.studies import measured, source_of
+from perf.workloads import real_crystal
 
-# _PER_GRID_POINT is held: grid points are nearly proportional to modes, so _PER_MODE takes up its error.
-NAMES = ["_WORKING_COPIES", "_KEPT_MATRICES", "_WORKING_MATRICES", "_WORKING_FACTORS", "_PER_MODE", "_PER_ENTRY"]
-NAMES += ["_PER_VALUE", "_PER_MODE_ON_FINE_GRID[2]", "_PER_MODE_ON_FINE_GRID[3]", "_MIXER_FIELDS"]
+NAMES = ["_WORKING_COPIES", "_WHOLE_COPIES", "_KEPT_MATRICES", "_WORKING_MATRICES", "_WORKING_FACTORS"]
+NAMES += ["_PER_GRID_POINT", "_PER_MODE", "_PER_ENTRY", "_PER_VALUE", "_PER_MODE_ON_FINE_GRID"]
+NAMES += ["_PER_MODE_FOR_FORCES", "_MIXER_FIELDS"]
 
 
-def jobs():
+def fixed_bases():
     """Each is ruled by another term."""
     plane, space, condensate = nucleus(1, dimension=2), nucleus(2), case("example3")
     several = {"kpoints": {"points": [[0.1 * n, 0.2, 0.3] for n in range(4)]}}
-    for source, size in ((plane, 100), (space, 12), (condensate, 60), (case("example4"), 10)):
+    for source, size in ((plane, 300), (space, 24), (condensate, 150), (case("example4"), 18)):
         yield source, {"method": "pw", "cutoff": size}
-    yield nucleus(1, dimension=2, states=16), {"method": "pw", "cutoff": 40}
-    yield nucleus(2, states=12), {"method": "pw", "cutoff": 8}
-    for source, (degree, elements) in product((plane, condensate), ((1, 128), (4, 48))):
+    yield nucleus(1, dimension=2, states=16), {"method": "pw", "cutoff": 120}
+    yield nucleus(2, states=12), {"method": "pw", "cutoff": 18}
+    for source, (degree, elements) in product((plane, condensate), ((1, 400), (4, 120))):
         yield source, box(5, degree, elements, 1.0)
     yield plane, box(40, 2, 8, 0.2)
     yield plane, box(30, 2, 8, 0.3)
     yield condensate, box(40, 2, 8, 0.2)
-    yield space, box(3, 3, 10, 1.0)
-    yield case("example4"), box(3, 2, 10, 1.0)
+    yield space, box(3, 3, 20, 1.0)
+    yield case("example4"), box(14, 2, 10)
     for source, (reach, fill) in product((space, space | several), ((7, 0.45), (8, 0.35))):
         yield source, sphere_basis(source, reach, 5, fill)
     for name, lmax in (("helium-fcc", 10), ("lih", 5), ("diamond", 7)):
         yield case(name), sphere_basis(case(name), lmax=lmax)
 
 
-def peak_of(source, basis):
-    """With the arguments of `expected_bytes`."""
-    source = {**source, "basis": {**basis, "precision": 1e-6}}
-    run(source, threads=1)  # or imports and the loading of kernels would count
-    gc.collect()
-    tracemalloc.start()
-    result = run(source, threads=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    _, kpoints, states = result.eigenvalues.shape
-    return peak, (run_of(result).model, run_of(result).solution.recipe, states, kpoints)
+def jobs():
+    forces, rattled = {"properties": {"forces": True}}, bulk("Si", a=5.47, cubic=True).repeat((2, 2, 1))
+    rattled.rattle(0.02, seed=0)
+    sources = {
+        f"fixed-{n}": own | {"basis": basis | {"precision": 1e-6}} for n, (own, basis) in enumerate(fixed_bases())
+    }
+    return sources | {
+        **{name: real_crystal(name) for name in ("gold", "srtio3", "graphene", "slab", "brucite", "water")},
+        "bloch-pair": case("bloch-pair", basis={"tolerance": 1e-7}),
+        "example4": case("example4", basis={"tolerance": 1e-6}),
+        "brucite-forces": real_crystal("brucite") | forces,
+        "gaas-tight": real_crystal("gaas") | {"basis": {"tolerance": 1e-6}, "kpoints": {"grid": 4}},
+        "H2-forces": source_of(molecule("H2", vacuum=3)) | forces,
+        "O2": source_of(molecule("O2", vacuum=4), spin=True),
+        "C6H6": source_of(molecule("C6H6", vacuum=3)),
+        "wide-sheet": source_of(graphene(vacuum=40), grid=[3, 3, 1], smearing=0.005),
+        "Al11": source_of(fcc111("Al", (1, 1, 11), a=4.04, vacuum=6), grid=[4, 4, 1], smearing=0.005),
+        "Si32-rattled": source_of(rattled) | forces,
+        "Cu16": source_of(bulk("Cu", a=3.63, cubic=True).repeat((2, 2, 1)), grid=[2, 2, 3], smearing=0.01),
+        "MgO16": source_of(bulk("MgO", "rocksalt", a=4.25).repeat(2), grid=3),
+    }
 
 
 def footprint_rows():
-    peaks, arguments = zip(*(peak_of(*job) for job in jobs()), strict=True)
-
-    def shares(values):
-        with changed(footprint, values):
-            return np.array([footprint.expected_bytes(*own) for own in arguments]) / peaks
-
-    # The estimate is linear in each coefficient, so the package's own function gives the columns.
-    zeros = dict.fromkeys(NAMES, 0)
-    rest = shares(zeros)
-    columns = np.transpose([shares(zeros | {name: value_of(footprint, name)}) - rest for name in NAMES])
-    factors = nnls(columns, 1 - rest)[0]
-    fitted = rest + columns @ factors
-    note = f"Traced peaks of {min(peaks) / 1e6:.0f} to {max(peaks) / 1e6:.0f} MB. {quality(1 / shares({}), 1 / fitted)}"
-    for name, factor, error in zip(NAMES, factors, standard_errors(columns, fitted - 1), strict=True):
-        value, *ends = value_of(footprint, name) * np.maximum([factor, factor - error, factor + error], 0)
-        yield row(footprint, name, f"{short(value)} ({span(ends)})" if error < max(factor, 1) else "undetermined", note)
-        note = "The same"
+    """The peaks are kept in `build/memory`."""
+    sources, samples = jobs(), []
+    for name, peak in measured(ROOT / "build" / "memory", sources, lambda own: whole_process(own).peak).items():
+        job = read_job(sources[name])
+        kpoints, plan = prepare(job, 1, 1)
+        samples.append(
+            (peak, job, plan.recipe, rows_of(job, kpoints, 1), 1, has_real_states(job, kpoints, plan.recipe))
+        )
+    peaks = [own[0] / 1e6 for own in samples]
+    yield from fit(
+        footprint,
+        NAMES,
+        lambda *arguments: footprint.INTERPRETER_BYTES + needed_bytes(*arguments),
+        samples,
+        f"Resident peaks of {min(peaks):.0f} to {max(peaks):.0f} MB",
+    )
 
 
 def rank_sample(source, basis):

@@ -18,7 +18,12 @@ _RICHER_HARMONICS = 2  # a symmetric site may lack every other l
 _RICHER_DEPTH = 0.65  # the innermost break, as a share of what it was
 _LONE_GRADING_POWER = 0.75
 _RICHER_CONDENSATION = 1 / 30
-_LOCAL_FUNCTIONS, _CONTRACTED_PER_HARMONIC = 80, 4  # of a typical condensed sphere
+_LOCAL_FUNCTIONS = 80  # of a typical condensed sphere
+_CONTRACTED, _CONTRACTED_AT, _CONTRACTED_PER_DIGIT = (
+    4,
+    1e-6,
+    1.8,
+)  # for each harmonic, at this condensation and below it
 _TABLES_PER_L = 4  # over the modes, for each kind of sphere
 _FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
 _FREE_DIGITS, _WIDEST_BAND = 4.8, 3.5  # for forces, each further digit of precision takes the band one cutoff further
@@ -145,9 +150,11 @@ class SphereRecipe(PatchRecipe):
         unknowns = harmonics * (self.degree / 2 + 2) + 9 * layers + (2 + 2.5 * nuclear) * self.degree
         radii = (layers + nuclear + 1) * (self.degree / 2 + lmax + 2)
         is_condensed = all(self.condensation)
+        digits = np.log10(_CONTRACTED_AT / np.clip(self.condensation, 1e-30, _CONTRACTED_AT))
+        contracted = np.minimum(harmonics * (_CONTRACTED + _CONTRACTED_PER_DIGIT * digits), unknowns)
         return Sizes(
             unknowns=_LOCAL_FUNCTIONS * len(layers) if is_condensed else unknowns.sum(),
-            matrix_entries=((_CONTRACTED_PER_HARMONIC * harmonics if is_condensed else unknowns) ** 2).sum(),
+            matrix_entries=((contracted if is_condensed else unknowns) ** 2).sum(),
             field_values=radii @ field_harmonics,
             wave_radius=cell.wave_number(self.cutoff),
             reaches=self.half_width,

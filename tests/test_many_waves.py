@@ -1,0 +1,191 @@
+"""Cells with many waves: nothing dense, work shared by equal atoms and by threads, and radii that suit each atom."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from ase.build import bulk, graphene
+from open_cases import molecule_in_box
+from reference_cases import case, discretise, run, supercell
+
+from fastigapw.atoms.atom import atoms_of
+from fastigapw.bases.sphere import discretisation, on_atom
+from fastigapw.bases.sphere.expansion import HarmonicExpansion, surface_bessel
+from fastigapw.hybrid import condensed_space, twins
+from fastigapw.hybrid.grid import FourierGrid
+from fastigapw.hybrid.modes import Modes
+from fastigapw.model.cell import Cell
+from fastigapw.model.symmetry import find_symmetry
+from fastigapw.numerics.harmonics import angular_rule, real_harmonics
+from fastigapw.scf.equations import energy_terms
+from fastigapw.scf.guess import starting_density
+from fastigapw.solvers.condensed_inverse import HiddenWaveInverse
+from perf.studies import source_of
+
+
+def random_series(seed, dimension=3, radius=5.0):
+    random = np.random.default_rng(seed)
+    modes = Modes(Cell(np.diag(random.uniform(3, 9, dimension)) + random.normal(0, 0.4, (dimension,) * 2)), radius)
+    series = random.normal(size=(2, modes.size)) + 1j * random.normal(size=(2, modes.size))
+    return modes, (series + series[:, ::-1].conj()) / modes.size**0.5
+
+
+@pytest.mark.parametrize(
+    ("seed", "dimension", "radius"), [(0, 3, 9.0), (1, 3, 4.0), (2, 3, 0.9), (3, 2, 60.0), (4, 2, 2.0)]
+)
+def test_planes_and_layers_give_what_the_whole_grid_does(seed, dimension, radius):
+    modes, (first, second) = random_series(seed, dimension, radius)
+    grid = FourierGrid(modes, FourierGrid.holding(Modes(modes.cell, 2 * radius)).shape)
+    product = grid.values(first) * grid.values(second)
+    assert np.abs(grid.product(first, second) - product).max() < 1e-12
+    (through,) = grid.through(lambda _, values: values[:1] * values[1:], [first, second])
+    assert np.abs(through - grid.series(product)).max() < 1e-13
+
+    def gaussian(own):
+        return np.exp(-((own.lengths / radius) ** 2)) * own.phases(np.ones(dimension))
+
+    assert np.abs(grid.values_of(gaussian) - grid.values(gaussian(modes))).max() < 1e-10
+    power = sum(grid.over_layers(lambda own, series: np.vdot(gaussian(own), series).real, grid.values(first)))
+    assert power == pytest.approx(np.vdot(gaussian(modes), first).real, abs=1e-11)
+
+
+@pytest.mark.parametrize(("seed", "lmax"), [(0, 0), (1, 3), (2, 12)])
+def test_harmonics_of_a_series_are_those_of_its_values(seed, lmax):
+    (modes, (series, _)), centre, radius = random_series(seed), np.array([0.3, -1.1, 2.0]), 1.3
+    (directions, weights), table = angular_rule(41), surface_bessel(modes, radius, lmax)
+    expected = weights * modes.evaluate(series, centre + radius * directions) @ real_harmonics(directions, lmax)
+    expansion, load = HarmonicExpansion(modes, centre), np.random.default_rng(seed).normal(size=len(expected))
+    assert expansion.project(series, table) == pytest.approx(expected, abs=1e-11)
+    assert np.vdot(expansion.synthesise(load, table), series) == pytest.approx(load @ expected, abs=1e-10)
+
+
+def test_a_long_series_is_sampled_at_every_radius():
+    sphere = discretise(case("diamond")).spheres[1]
+    (modes, (series, _)), (directions, weights) = random_series(0, radius=17.0), angular_rule(77)
+    assert modes.size > 8200  # more than one batch
+    sampler, harmonics = sphere.sampler(modes), real_harmonics(directions, sphere.angular.field_lmax)
+    field = sampler.field(series)
+    for row in (0, len(field) // 2, -1):
+        values = modes.evaluate(series, sphere.centre + sphere.radial.radii[row] * directions)
+        assert field[row] == pytest.approx(weights * values @ harmonics, abs=1e-10)
+    assert np.vdot(sampler.moments(field), series) == pytest.approx(np.vdot(field, field))
+
+
+def condensed_hamiltonian(source, kpoint, is_centred=False):
+    form = discretise(source)
+    density = starting_density(form.basis)
+    potential = form.solved_potential(sum(term(density)[1][0] for term in energy_terms(form).values()))
+    whole, model = form.space_at(np.array(kpoint, float)), form.basis.model
+    if is_centred:
+        return condensed_space.CentredSpace(whole, potential, find_symmetry(model).exact_inversion(model)).hamiltonian(
+            potential
+        )
+    return condensed_space.CondensedSpace(whole, potential).hamiltonian(potential)
+
+
+def dense(hamiltonian, shift):
+    return [np.triu(own) + np.triu(own, 1).conj().T for own in hamiltonian.shifted_pencil(shift)]
+
+
+SPACES = {"real": ([0, 0, 0], False), "complex": ([0.2, 0.1, -0.3], False), "centred": ([0.2, 0.1, -0.3], True)}
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_transforms_apply_the_dense_pencil(space, monkeypatch):
+    monkeypatch.setattr(condensed_space, "DENSE_WAVES", 0)
+    hamiltonian = condensed_hamiltonian(case("diamond"), *SPACES[space])
+    states = np.random.default_rng(0).normal(size=(hamiltonian.space.size, 5)).astype(hamiltonian.space.dtype)
+    for applied, matrix in zip(hamiltonian.apply(states), dense(hamiltonian, 0), strict=True):
+        assert np.abs(applied - matrix @ states).max() < 1e-9
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_hidden_waves_keep_the_condition_number_small_as_the_waves_become_dependent(space):
+    hamiltonian = condensed_hamiltonian(case("lih", basis={"cutoff": 4.3, "half_width": 1.85}), *SPACES[space])
+    energy = hamiltonian.floor - 0.5
+    shifted, size = dense(hamiltonian, energy)[0], hamiltonian.space.size
+    inverse = HiddenWaveInverse(hamiltonian)(np.eye(size, dtype=shifted.dtype), np.full(size, energy))
+    spectrum, scale = scipy.linalg.eigvalsh(inverse @ shifted @ inverse, inverse), np.abs(shifted.diagonal()) ** -0.5
+    assert spectrum[-1] / spectrum[0] < 100 and np.linalg.cond(shifted * scale * scale[:, None]) > 1e4
+
+
+@pytest.fixture(scope="module")
+def hydrogen():
+    return run(molecule_in_box("H2", 1.6), threads=1)
+
+
+def test_many_waves_need_no_matrix_of_waves_by_waves(hydrogen, monkeypatch):
+    monkeypatch.setattr("fastigapw.hybrid.wave_block.add_differences_real", None)
+    again = run(molecule_in_box("H2", 1.6, basis=hydrogen.basis), threads=1)
+    assert again.to_dict()["unknowns"]["plane_waves"] > 2 * condensed_space.DENSE_WAVES
+    monkeypatch.undo()
+    monkeypatch.setattr(condensed_space, "DENSE_WAVES", 10**4)
+    assert run(molecule_in_box("H2", 1.6, basis=hydrogen.basis)).energy == pytest.approx(again.energy, abs=1e-6)
+
+
+def test_a_molecules_basis_is_about_as_good_as_was_asked(hydrogen):
+    error = (hydrogen.energy - run(molecule_in_box("H2", 1.6, basis={"tolerance": 2e-6})).energy) / 2
+    assert 1e-5 < error < hydrogen.error_estimate < 1e-4
+
+
+def test_hydrogen_gets_less_than_oxygen():
+    form = discretise(molecule_in_box("H2O", 3))
+    oxygen, hydrogen, _ = form.recipe.spheres
+    assert 1.25 < oxygen.half_width / hydrogen.half_width < 1.7 and hydrogen.lmax < oxygen.lmax
+    assert form.basis.fields.modes.radius < 2.2 * form.basis.wave_radius
+    assert discretise(molecule_in_box("H2O", 9)).recipe.half_width == form.recipe.half_width
+
+
+def test_the_wave_number_of_unlike_atoms_leaves_the_error_asked_for():
+    atoms = atoms_of(discretise(molecule_in_box("HF", 3)).basis.model)
+    spheres = tuple(zip(atoms, (1.1, 0.6), strict=True))
+    wave_number = on_atom.needed_wave_number(spheres, 1e-5)
+    mean = np.mean([on_atom.wave_error(*own, wave_number) for own in spheres])
+    assert mean * on_atom._BONDED_FACTOR == pytest.approx(1e-5, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("source", "distinct"),
+    [
+        (source_of(bulk("BeO", "wurtzite", a=2.7, c=4.4, u=0.378), grid=2), 2),
+        (supercell(case("diamond-pbe", kpoints={"grid": [2, 2, 2]}), (2, 1, 1)), 1),
+    ],
+    ids=["screw", "supercell"],
+)
+def test_equal_atoms_share_their_work(source, distinct, monkeypatch):
+    source, made = source | {"basis": {"tolerance": 3e-3, "precision": 1e-7}, "properties": {"stress": True}}, []
+    solve = discretisation.CondensedSphere
+    monkeypatch.setattr(discretisation, "CondensedSphere", lambda *own: made.append(own[0]) or solve(*own))
+    shared = run(source, threads=1)
+    assert len({own.patch.centre.tobytes() for own in made}) == distinct
+    monkeypatch.setattr(twins, "_SAME", -1)
+    alone = run(source, threads=1)
+    assert len({own.patch.centre.tobytes() for own in made}) == 4
+    assert shared.energy == pytest.approx(alone.energy, abs=1e-6)
+    assert shared.stress == pytest.approx(alone.stress, abs=1e-7)
+
+
+def test_atoms_whose_fields_differ_share_nothing():
+    fields = [np.ones((1, 3, 4)), np.ones((1, 3, 4)), np.ones((1, 3, 4)) + 1e-8]
+    equal = twins.Twins({1: (0, np.eye(4)), 2: (0, np.eye(4))})
+    assert equal.each(fields, lambda number: f"own {number}", lambda work, *_: work) == ["own 0", "own 0", "own 2"]
+
+
+def test_threads_share_one_kpoint_and_change_nothing(monkeypatch):
+    atoms = graphene(vacuum=3.5)
+    atoms.positions[0] += 0.03
+    source = source_of(atoms) | {"basis": {"tolerance": 2e-3}, "properties": {"forces": True}}
+    monkeypatch.setattr("fastigapw.runtime.parallel._LARGE_BYTES", 0)
+    monkeypatch.setattr("fastigapw.runtime.spread._LEAST_SHARE", 10)
+    monkeypatch.setattr(condensed_space, "DENSE_WAVES", 0)
+    apply, widths = condensed_space.CondensedHamiltonian._apply, []
+
+    def counted(self, states, *results):
+        widths.append(states.shape[1])
+        apply(self, states, *results)
+
+    monkeypatch.setattr(condensed_space.CondensedHamiltonian, "_apply", counted)
+    one, widest = run(source, threads=1), max(widths)
+    widths.clear()
+    three = run(source, threads=3)
+    assert max(widths) < widest / 2
+    assert three.energy == pytest.approx(one.energy, abs=1e-8) and three.forces == pytest.approx(one.forces, abs=2e-6)
