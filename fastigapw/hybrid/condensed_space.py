@@ -22,7 +22,7 @@ from fastigapw.kernels.waves import add_kinetic
 from fastigapw.model.symmetry import Inversion
 from fastigapw.runtime.spread import shares, spread
 
-DENSE_WAVES = 700  # up to so many, matrices beat FFTs; `python -m perf.eigensolvers` times both
+DENSE_WAVES = 1000  # up to so many, matrices beat FFTs: the two are level in SrTiO₃, Si₈ and C₈
 
 
 def _runs(sizes: Sequence[int]) -> list[slice]:

@@ -206,11 +206,7 @@ class HybridSpace(Space):
 
     def outside_weights(self, states: Array) -> Reals:
         operator, waves = self.wave_operator, states[: self.wave_count]
-        mass = (
-            operator.gather(operator.mask) @ waves
-            if operator.is_dense
-            else operator.apply_bare(operator.free, waves)[1]
-        )
+        mass = operator.apply_bare(operator.free, waves)[1]
         return np.asarray((waves.conj() * mass).sum(axis=0).real)
 
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:

@@ -99,7 +99,7 @@ class DensityMixer:
         load = weighted if self._equation.has_plain_metric else np.array(list(map(self._fields.load, residual)))
         l2, change = team.agree([math.sqrt(abs(np.vdot(residual, own))) for own in (load, weighted)])
         if len(self._shells):
-            move, pull = self._shells.response(iteration.spectrum, shares, residual)
+            move, pull = self._shells.response(iteration.spectrum, shares, weighted)
             self._is_stiff = team.agree(self._is_stiff or bool(move[0] @ pull[0] > (_STIFF * change) ** 2))
             residual, weighted = residual + move, weighted + pull
         return Residual(l2, change, residual, weighted)

@@ -46,16 +46,31 @@ class NarrowShells:
             first = int(images[:, shell.patch].min())
             sign = signs[images[:, shell.patch] == first].mean()
             self._members[:, number, groups.index((first, shell.number))] = [1, sign][:spins]
-        # The density that one electron makes when it goes into a group. Its charge comes from the whole cell.
-        self._moves = np.zeros((spins, len(groups), fields.size))
-        self._moves[0] -= fields.one / fields.modes.cell.volume
-        for number, group in zip(*np.nonzero(self._members[0]), strict=True):
-            shares, shell = self._members[:, number, group] / self._members[0, :, group].sum(), shells[number]
-            fields.split(self._moves[:, group])[1][shell.patch] += np.multiply.outer(shares, shell.density)
-        self._loads = np.zeros_like(self._moves)
-        for group in range(len(groups)):
-            self._loads[:, group] = metric(self._moves[:, group])
-        self._softness = np.linalg.inv(self._loads[0] @ self._moves[0].T)
+        self._fields, self._metric = fields, metric
+        self._softness = np.linalg.inv(
+            np.reshape(
+                [self._shifts(metric(self._density(own[None]))[0]) for own in np.eye(len(groups))], (len(groups),) * 2
+            )
+        )
+
+    @property
+    def _shares(self) -> Reals:
+        """Of one electron in each group."""
+        return np.asarray(self._members / self._members[0].sum(axis=0))
+
+    def _density(self, moved: Reals) -> Reals:
+        """Of so many electrons in each group, for the first rows. Their charge comes from the whole cell."""
+        density = np.zeros((len(moved), self._fields.size))
+        density[0] -= moved[0].sum() / self._fields.modes.cell.volume * self._fields.one
+        parts = self._fields.split(density)[1]
+        for shell, counts in zip(self._shells, np.einsum("rsg,rg->sr", self._shares[: len(moved)], moved), strict=True):
+            parts[shell.patch] += np.multiply.outer(counts, shell.density)
+        return density
+
+    def _shifts(self, load: Reals) -> Reals:
+        """What a potential does to each group's level."""
+        parts, mean = self._fields.split(load)[1], load @ self._fields.one / self._fields.modes.cell.volume
+        return np.asarray([np.vdot(parts[own.patch], own.density) for own in self._shells] @ self._shares[0] - mean)
 
     def __len__(self) -> int:
         return len(self._shells)
@@ -69,18 +84,19 @@ class NarrowShells:
         probes = [(shell.patch, orbitals(shell).T) for shell in self._shells]
         return lambda parts: np.transpose([(np.abs(probe @ parts[patch]) ** 2).sum(axis=0) for patch, probe in probes])
 
-    def response(self, spectrum: Spectrum, shares: Reals, residual: Reals) -> tuple[Reals, Reals]:
-        """By how much the new filling changes the density, and that times the metric."""
+    def response(self, spectrum: Spectrum, shares: Reals, weighted: Reals) -> tuple[Reals, Reals]:
+        """By how much the new filling changes the density, and that times the metric, as `weighted` is the residual."""
         problem = spectrum.problem
-        gains = problem.row_weights[:, None] * self._refilling(spectrum, shares @ self._members[0], residual[0])
+        gains = problem.row_weights[:, None] * self._refilling(spectrum, shares @ self._members[0], weighted[0])
         by_channel = np.einsum("kn,kns->ks", gains, shares).reshape(problem.channels, -1, len(self)).sum(axis=1)
-        by_row = SPIN_SIGNS[: problem.channels, : len(residual)].T @ by_channel
+        by_row = SPIN_SIGNS[: problem.channels, : len(weighted)].T @ by_channel
         moved = problem.team.agree(np.einsum("rs,rsg->rg", by_row, self._members))
-        return (moved[:, None] @ self._moves)[:, 0], (moved[:, None] @ self._loads)[:, 0]
+        change = self._density(moved)
+        return change, self._metric(change)
 
-    def _refilling(self, spectrum: Spectrum, shares: Reals, charge: Reals) -> Reals:
+    def _refilling(self, spectrum: Spectrum, shares: Reals, load: Reals) -> Reals:
         """The change of each state's filling. The shifts make a concave free energy greatest."""
-        problem, bare = spectrum.problem, self._loads[0] @ charge
+        problem, bare = spectrum.problem, self._shifts(load)
         model, weights = problem.job.model, problem.row_weights
         assert spectrum.occupations is not None
         reservoirs = len(spectrum.occupations.fermi_levels)
