@@ -44,6 +44,8 @@ studies: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m perf.magnets
 	$(ONE_THREAD) $(BIN)/python -m perf.forces
 	$(ONE_THREAD) $(BIN)/python -m perf.relaxations
+	$(ONE_THREAD) $(BIN)/python -m perf.molecules
+	$(ONE_THREAD) $(BIN)/python -m perf.large_cells
 	$(ONE_THREAD) $(BIN)/python -m perf.eigensolvers
 
 # These need REFERENCE=path/to/acwf.json, and take ONLY="Au-FCC Mg-XO" or ONLY=--all, and RANKS=2.

@@ -78,7 +78,7 @@ WORKLOADS = {
         for name, tolerance in (("example1", 1e-6), ("bloch-pair", 1e-5), ("example3", 1e-5), ("example4", 1e-5))
     },
     **{f"crystal/{name}": partial(whole_solve, name, case(name)) for name in ("lih-pbe", "diamond", "aluminium")},
-    **{f"crystal/{name}": partial(whole_solve, name, real_crystal(name)) for name in ("gold", "srtio3")},
+    **{f"crystal/{name}": partial(whole_solve, name, real_crystal(name)) for name in ("gold", "srtio3", "graphene")},
     "crystal/iron-spin": partial(whole_solve, "iron-spin", with_spin(real_crystal("iron"))),
     "crystal/forces": partial(whole_solve, "forces", rattled(2, properties={"forces": True, "stress": True})),
 }

@@ -63,12 +63,12 @@ class FieldSpace:
 
     @own_property
     def grid_mask(self) -> Reals:
-        """The mask's series on `grid`."""
-        key = ("mask", *((type(own), own.reach, own.centre.tobytes()) for own in self.patches))
-        if key not in self.modes.tables:
-            self.modes.tables[key] = self.mask_grid.values_of(self.mask_series)
-        mask: Reals = self.modes.tables[key]
-        return mask
+        """The mask's series on `grid`. The modes keep the last one, for a basis with richer patches in these places."""
+        places = [(type(own), own.reach, own.centre.tobytes()) for own in self.patches]
+        last: tuple[object, Reals] | None = self.modes.tables.get("mask")
+        if last is None or last[0] != places:
+            last = self.modes.tables["mask"] = places, self.mask_grid.values_of(self.mask_series)
+        return last[1]
 
     def series_load(self, series: Array) -> Array:
         """∫_out f exp(-i q·r), exactly, for a series or rows of them."""

@@ -34,6 +34,12 @@ def _next_order(m: int, x: Reals, y: Reals, cosine: Reals, sine: Reals) -> None:
         cosine[i], sine[i] = (real, imaginary) if m else (1.0, 0.0)
 
 
+@njit(cache=True, nogil=True, inline="always")
+def _step(factors: Reals, ell: int, m: int) -> tuple[float, float, float]:
+    """c, a and b of Q_lm = c + a z Q_l-1,m - b Q_l-2,m, which then serves for l = m too."""
+    return (factors[0, ell, m], 0.0, 0.0) if ell == m else (0.0, factors[0, ell, m], factors[1, ell, m])
+
+
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
 def project_series(directions: Reals, radial: Reals, series: Array, coefficients: Reals) -> None:
     """`coefficients[l² + l + m]` += Σ Re(i^l series) · radial_l · Y_lm."""
@@ -52,8 +58,7 @@ def project_series(directions: Reals, radial: Reals, series: Array, coefficients
         for m in range(count):
             _next_order(m, x, y, cosine, sine)
             for ell in range(m, count):
-                first, second = factors[0, ell, m], factors[1, ell, m]
-                constant, first = (first, 0.0) if ell == m else (0.0, first)
+                constant, first, second = _step(factors, ell, m)
                 now, last, older, weight = polar[ell + 2], polar[ell + 1], polar[ell], weights[ell]
                 even, odd = 0.0, 0.0
                 for i in range(len(z)):
@@ -79,8 +84,7 @@ def synthesise_series(directions: Reals, radial: Reals, coefficients: Reals, ser
         for m in range(count):
             _next_order(m, x, y, cosine, sine)
             for ell in range(m, count):
-                first, second = factors[0, ell, m], factors[1, ell, m]
-                constant, first = (first, 0.0) if ell == m else (0.0, first)
+                constant, first, second = _step(factors, ell, m)
                 now, last, older, total = polar[ell + 2], polar[ell + 1], polar[ell], sums[ell]
                 even, odd = coefficients[ell * ell + ell + m], coefficients[ell * ell + ell - m]
                 for i in range(len(z)):

@@ -149,11 +149,8 @@ class PrunedTransform:
         self._columns = _aligned((*copies, shape[0], *corner), complex)
         self._planes = _aligned((*copies, planes_in_batch(shape, _BATCH_POINTS // 2), *shape[1:]), complex)
         self._corner = self._planes[(slice(None), slice(None), *map(slice, corner))]
-        views = [
-            (self._columns, 1),
-            *[(self._planes[..., : corner[-1]], 2)] * (len(shape) == 3),
-            (self._planes, len(shape)),
-        ]
+        middle = [(self._planes[..., : corner[-1]], 2)] if len(shape) == 3 else []
+        views = [(self._columns, 1), *middle, (self._planes, len(shape))]
         is_large = math.prod((*copies, *shape)) >= _MEASURED_SIZE
         self._backward = [_plan(view, view, [axis], "FFTW_BACKWARD", is_large) for view, axis in views]
         self._forward = [_plan(view, view, [axis], "FFTW_FORWARD", is_large) for view, axis in views]
@@ -174,12 +171,8 @@ class PrunedTransform:
             self._corner[:, : columns.shape[1]] = columns
             for plan in self._backward[1:]:
                 plan.execute()
-            count = columns.shape[1] * points
-            yield (
-                columns,
-                slice(start * points, start * points + count),
-                self._planes.reshape(len(columns), -1)[:, :count],
-            )
+            values = self._planes.reshape(len(columns), -1)[:, : columns.shape[1] * points]
+            yield columns, slice(start * points, start * points + values.shape[1]), values
 
     def on_grid(self, slots: Array, coefficients: Iterable[Array], use: Callable[[slice, Array], object]) -> None:
         """`use` gets each part of the flat grid, with the values of the copies there."""

@@ -26,7 +26,7 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 @dataclass(frozen=True)
 class Team:
-    """The workers of one run: this process's threads, and the ranks."""
+    """The workers of one run: this process's threads, and the ranks. `spread` uses the same threads."""
 
     pool: ThreadPoolExecutor | None = None
     threads: int = 1

@@ -23,11 +23,10 @@ _SPARE_NODES, _NODES_PER_REACH = 16, 0.65  # with so many for each q·R, j_l(qr)
 
 def surface_bessel(modes: Modes, radius: float, lmax: int) -> Reals:
     """j_l(qR), by l and then by mode."""
-    key = ("surface bessel", radius)
-    if len(modes.tables.get(key, ())) <= lmax:
-        modes.tables[key] = np.ascontiguousarray(spherical_bessel(modes.lengths[modes.zero :] * radius, lmax).T)
-    table: Reals = modes.tables[key][: lmax + 1]
-    return table
+    table: Reals = modes.tables.get(key := ("surface bessel", radius), np.empty(0))
+    if len(table) <= lmax:
+        table = modes.tables[key] = np.ascontiguousarray(spherical_bessel(modes.lengths[modes.zero :] * radius, lmax).T)
+    return table[: lmax + 1]
 
 
 def _about(modes: Modes, centre: Reals, series: Array) -> Array:
