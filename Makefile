@@ -45,8 +45,8 @@ studies: $(VENV)/.extra-test
 	$(ONE_THREAD) $(BIN)/python -m perf.forces
 	$(ONE_THREAD) $(BIN)/python -m perf.relaxations
 	$(ONE_THREAD) $(BIN)/python -m perf.molecules
-	$(ONE_THREAD) $(BIN)/python -m perf.large_cells
 	$(ONE_THREAD) $(BIN)/python -m perf.eigensolvers
+	$(ONE_THREAD) $(BIN)/python -m perf.large_cells
 
 # These need REFERENCE=path/to/acwf.json, and take ONLY="Au-FCC Mg-XO" or ONLY=--all, and RANKS=2.
 verify elements: $(FOR_RANKS)

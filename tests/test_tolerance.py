@@ -132,3 +132,17 @@ def test_a_tolerance_beyond_memory_gives_the_best_result_and_its_estimate(monkey
 def test_a_cutoff_too_low_for_the_tolerance_is_named():
     with pytest.raises(fastigapw.ConvergenceError, match=r"basis\.cutoff = 2 "):
         run(case("example1", basis={"cutoff": 2, "tolerance": 1e-6}))
+
+
+def test_the_basis_makes_room_when_the_solvers_take_more_than_their_share():
+    from fastigapw.accuracy.estimate import Estimate
+    from fastigapw.accuracy.tightening import finer_basis
+    from fastigapw.driver import prepare
+    from fastigapw.result import run_of
+    from fastigapw.scf.solution import Problem
+
+    last = run_of(run(case("diamond")))
+    problem = Problem(last.job, last.solution.kpoints, last.solution.discretisation.maker)
+    estimate = Estimate(total=1.01e-4, plane_waves=6.7e-5, patches=2.3e-5)
+    recipe, _, obstacle = finer_basis(problem, last.solution, prepare(last.job, 1, 1)[1].aim, estimate, {}, 1)
+    assert obstacle is None and recipe.cutoff > last.solution.recipe.cutoff

@@ -52,6 +52,9 @@ def finer_basis(
     tolerance = max(job.basis.tolerance, finest_tolerance(job))
     if estimate.total <= BUDGET * tolerance:
         return old, aim, usual_obstacle(job)
+    rest = estimate.total - estimate.plane_waves - estimate.patches
+    if (1 - BUDGET) / 2 < rest / tolerance < BUDGET:  # with many bands the solvers take more than their share
+        tolerance -= rest
     waves_given = job.basis.cutoff is not None
     if waves_given and estimate.plane_waves >= tolerance:
         return old, aim, f"the plane waves of basis.cutoff = {job.basis.cutoff:g} alone give {estimate.plane_waves:.1e}"
