@@ -14,7 +14,6 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _LEAST_SHARE = 20_000  # numbers: handing a thread fewer takes longer than working on them
-_LARGE_SHARE, _MOST_ROUNDS = 1_000_000, 4  # larger ones are cut again, so that a slow core holds up no other
 _leader = threading.local()
 
 
@@ -37,10 +36,9 @@ def spread(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[O
 
 
 def shares(count: int, numbers: float, step: int = 1) -> list[slice]:
-    """`range(count)` cut at multiples of `step`, in parts for the threads. The work touches so many `numbers` in all."""
-    steps, threads = -(-count // step), _crew()[1]
-    rounds = min(max(int(numbers // (threads * _LARGE_SHARE)), 1), _MOST_ROUNDS) if threads > 1 else 1
-    parts = max(1, min(rounds * threads, steps, int(numbers // _LEAST_SHARE)))
+    """`range(count)` cut at multiples of `step`, a part for each thread. The work touches so many `numbers` in all."""
+    steps = -(-count // step)
+    parts = max(1, min(_crew()[1], steps, int(numbers // _LEAST_SHARE)))
     ends = [min(step * (steps * part // parts), count) for part in range(parts + 1)]
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
