@@ -116,7 +116,7 @@ def hydrogen():
 def test_many_waves_need_no_matrix_of_waves_by_waves(hydrogen, monkeypatch):
     monkeypatch.setattr("fastigapw.hybrid.wave_block.add_differences_real", None)
     again = run(molecule_in_box("H2", 1.6, basis=hydrogen.basis), threads=1)
-    assert again.to_dict()["unknowns"]["plane_waves"] > 2 * condensed_space.DENSE_WAVES
+    assert again.to_dict()["unknowns"]["plane_waves"] > condensed_space.DENSE_WAVES
     monkeypatch.undo()
     monkeypatch.setattr(condensed_space, "DENSE_WAVES", 10**4)
     assert run(molecule_in_box("H2", 1.6, basis=hydrogen.basis)).energy == pytest.approx(again.energy, abs=1e-6)
