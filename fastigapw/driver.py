@@ -27,6 +27,7 @@ from fastigapw.runtime.mpi import Ranks
 from fastigapw.runtime.parallel import thread_count, working_team
 from fastigapw.runtime.timing import Stopwatch
 from fastigapw.scf.magnetism import has_collapsed
+from fastigapw.scf.share import Share
 from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import Job
 from fastigapw.solvers.primme_solver import import_primme
@@ -138,7 +139,7 @@ def prepare(job: Job, threads: int, ranks: int) -> tuple[KPoints, Plan]:
         import_primme()
     refuse_if_hopeless(job, threads, ranks)
     kpoints = kpoints_of(job)
-    return kpoints, plan_basis(job, kpoints, threads, ranks)
+    return kpoints, plan_basis(job, Share.of(job, kpoints, threads, ranks))
 
 
 def solve_job(
@@ -150,12 +151,10 @@ def solve_job(
     with announcing_compilation():
         with stopwatch.stage("setup"):
             kpoints, plan = ranks.exchange(prepare(job, threads, ranks.size))[0]
-        solves = job.model.spins * len(kpoints.weights)
-        solves, can_spread = (
-            threads * ranks.size if job.kpoints.tolerance else solves,
-            plan.recipe.sizes(job.model.cell).is_condensed,
-        )
-        with working_team(threads, solves, plan.expected_bytes, ranks, can_spread) as team:
+        # A grid that is still to be chosen will have rows for every thread.
+        rows = threads if job.kpoints.tolerance else Share.of(job, kpoints, threads, ranks.size).rows
+        can_spread = plan.recipe.sizes(job.model.cell).is_condensed
+        with working_team(threads, rows, plan.expected_bytes, ranks, can_spread) as team:
             maker = earlier.discretisation.maker.moved_to(job.model) if earlier else Discretiser(job.model)
             problem = Problem(job, kpoints, maker, team, stopwatch)
             outcome = solve_to_tolerance(problem, plan, earlier and _usable(earlier, job, plan), recorder.step)
@@ -183,7 +182,7 @@ def matrices(
     job = read_job(source, overrides, potential)
     kpoints = kpoints_of(job)
     kpoints.check_number(kpoint)
-    form = Discretiser(job.model)(plan_basis(job, 1, 1).recipe)
+    form = Discretiser(job.model)(plan_basis(job, Share()).recipe)
     space = form.space_at(kpoints.cartesian[kpoint])
     needed = space.dtype.itemsize * space.wave_count * (2 * space.wave_count + 4 * space.size)
     if needed > available_bytes():

@@ -86,8 +86,10 @@ def test_passing_through_coarse_grids_changes_nothing(monkeypatch, caplog):
 
 @pytest.fixture
 def little_room(monkeypatch):
-    for name, value in (("KEPT_MATRICES", 1), ("KEPT_MATRIX_BYTES", 0), ("KEPT_STATE_BYTES", 0)):
-        monkeypatch.setattr(f"fastigapw.scf.spectrum.{name}", value)
+    for name in ("share.KEPT_MATRICES", "spectrum.KEPT_MATRICES"):
+        monkeypatch.setattr(f"fastigapw.scf.{name}", 1)
+    for name in ("share.KEPT_MATRIX_BYTES", "spectrum.KEPT_STATE_BYTES"):
+        monkeypatch.setattr(f"fastigapw.scf.{name}", 0)
 
 
 def test_states_that_were_not_kept_are_solved_again(request, tmp_path):

@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 from fastigapw.atoms.atom import atoms_of
 from fastigapw.bases.recipe import Recipe, Sizes
-from fastigapw.hybrid.condensed_space import DENSE_WAVES
 from fastigapw.hybrid.wave_block import dense_limit
 from fastigapw.model.model import Model
-from fastigapw.scf.spectrum import KEPT_MATRICES, KEPT_STATE_BYTES, rows_keeping_matrices
+from fastigapw.scf.share import (
+    KEPT_MATRICES,
+    KEPT_STATE_BYTES,
+    Share,
+    has_only_tables,
+    rows_at_once,
+    rows_keeping_matrices,
+)
 from fastigapw.solvers.kpoint import guard_count
 from fastigapw.solvers.schur import DENSE_RANK_RATIO, expected_rank
 
@@ -26,16 +32,6 @@ _PER_LEVEL, _PER_WAVE = 100, 32  # bytes at every k-point: its levels, with thei
 _CORE_DEPTH = 35.0  # hartree·bohr²: a level times the squared radius, from which a sphere sets it aside
 
 
-class Work(NamedTuple):
-    """What is solved on a basis in one process. `item` is the bytes of a coefficient, which may be real."""
-
-    states: int
-    rows: int
-    threads: int
-    item: int
-    has_mixer: bool
-
-
 class Footprint(NamedTuple):
     """The bytes that a solution holds, and those that are needed besides while it is solved."""
 
@@ -43,26 +39,25 @@ class Footprint(NamedTuple):
     working: float
 
 
-def footprint(model: Model, recipe: Recipe, work: Work) -> Footprint:
+def footprint(model: Model, recipe: Recipe, share: Share, states: int, has_mixer: bool) -> Footprint:
     cell, sizes = model.cell, recipe.sizes(model.cell)
     waves, box_over_ball = 1 + cell.waves_within(sizes.wave_radius), (4 if cell.dimension == 2 else 6) / math.pi
-    bands = max(work.states - _cores(model, sizes), 1)
-    of_states = work.item * (bands + guard_count(bands)) * (waves + sizes.unknowns)
-    kept, building = (work.item * own for own in _matrices(cell.dimension, sizes, waves))
-    is_light = sizes.is_condensed and waves > DENSE_WAVES
-    keeping, at_once = min(work.rows, rows_keeping_matrices(kept + 1, is_light)), min(work.threads, work.rows)
-    if is_light and work.rows < work.threads:
-        at_once = 1  # the threads then share each row
-    held = min(work.rows * of_states, KEPT_STATE_BYTES + KEPT_MATRICES * of_states)
-    held += work.rows * (_PER_LEVEL * work.states + _PER_WAVE * waves)
+    bands, item = max(states - _cores(model, sizes), 1), share.coefficient_bytes(sizes)
+    of_states = item * (bands + guard_count(bands)) * (waves + sizes.unknowns)
+    kept, building = (item * own for own in _matrices(cell.dimension, sizes, waves))
+    only_tables = has_only_tables(sizes, waves)
+    keeping = min(share.rows, rows_keeping_matrices(kept + 1, only_tables))
+    at_once = rows_at_once(share.rows, share.threads, only_tables)
+    held = min(share.rows * of_states, KEPT_STATE_BYTES + KEPT_MATRICES * of_states)
+    held += share.rows * (_PER_LEVEL * states + _PER_WAVE * waves)
     working = max(keeping, at_once) * kept + at_once * (_WORKING_COPIES * of_states + building)
-    working += at_once * _WHOLE_COPIES * work.item * work.states * sizes.condensed_unknowns
-    working += work.threads * _PER_GRID_POINT * box_over_ball * (1 + cell.waves_within(2 * sizes.wave_radius))
+    working += at_once * _WHOLE_COPIES * item * states * sizes.condensed_unknowns
+    working += share.threads * _PER_GRID_POINT * box_over_ball * (1 + cell.waves_within(2 * sizes.wave_radius))
 
     modes = 1 + cell.waves_within(max(2 * sizes.wave_radius, sizes.least_band))
     held += (_PER_MODE + 4 * sizes.tables) * modes + _PER_ENTRY * sizes.matrix_entries + _PER_VALUE * sizes.field_values
-    held += work.has_mixer * model.spins * _MIXER_FIELDS * 8 * (2 * modes + sizes.field_values)
-    if work.has_mixer or sizes.tables:
+    held += has_mixer * model.spins * _MIXER_FIELDS * 8 * (2 * modes + sizes.field_values)
+    if has_mixer or sizes.tables:
         working += (model.spins * _PER_MODE_ON_FINE_GRID + recipe.as_given().for_forces * _PER_MODE_FOR_FORCES) * modes
     return Footprint(held, working)
 
@@ -77,7 +72,7 @@ def _cores(model: Model, sizes: Sizes) -> int:
 def _matrices(dimension: int, sizes: Sizes, waves: float) -> tuple[float, float]:
     """The coefficients that a k-point keeps, and those that it needs besides while it builds them."""
     tables = waves * sizes.wave_tables
-    if not sizes.reaches or (sizes.is_condensed and waves > DENSE_WAVES):
+    if not sizes.reaches or has_only_tables(sizes, waves):
         return tables, 0
     if sizes.is_condensed:
         return tables + waves**2 / 2, _WORKING_MATRICES * waves**2

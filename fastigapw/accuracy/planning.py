@@ -8,16 +8,16 @@ import numpy as np
 
 from fastigapw.accuracy.choice import choose_basis, is_fixed
 from fastigapw.accuracy.estimate import MOST_SAMPLED_KPOINTS
-from fastigapw.accuracy.footprint import Work, footprint
+from fastigapw.accuracy.footprint import footprint
 from fastigapw.accuracy.sampling import first_grid
 from fastigapw.bases.kind import kind_of
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.errors import InputError
-from fastigapw.hybrid.waves import bloch_offset
 from fastigapw.model.kpoints import KPoints, choose_kpoints
 from fastigapw.model.symmetry import find_symmetry, magnetic_subgroup
 from fastigapw.runtime.memory import available_bytes
 from fastigapw.scf.equations import equation_of
+from fastigapw.scf.share import Share
 from fastigapw.scf.spectrum import first_state_count
 from fastigapw.settings import BasisSettings, Job
 
@@ -40,32 +40,20 @@ class Plan:
     is_cut: bool
 
 
-def needed_bytes(job: Job, recipe: Recipe, rows: int, threads: int, is_real: bool = True) -> float:
-    """The peak of a solve of so many rows, and of the estimate if there is one. They may all have real states."""
-    model, equation = job.model, equation_of(job.model)
-    work = Work(first_state_count(job), rows, threads, 8 if is_real else 16, equation.is_self_consistent)
-    own = footprint(model, recipe, work)
+def needed_bytes(job: Job, recipe: Recipe, share: Share) -> float:
+    """The peak of a solve, and of the estimate if there is one."""
+    model, equation, states = job.model, equation_of(job.model), first_state_count(job)
+    own = footprint(model, recipe, share, states, equation.is_self_consistent)
     if not job.basis.estimate and is_fixed(model, job.basis):
         return own.held + own.working
-    work = work._replace(has_mixer=not equation.is_stationary)
     if not equation.measures_levels:
-        work = work._replace(rows=min(rows, model.spins * MOST_SAMPLED_KPOINTS))
+        share = replace(share, rows=min(share.rows, model.spins * MOST_SAMPLED_KPOINTS))
     richer = recipe.richer_waves(model.cell)
-    with_waves = footprint(model, richer, work)
-    richest = footprint(model, (richer if equation.measures_levels else recipe).richer_patches(), work)
+    with_waves, richest = (
+        footprint(model, each, share, states, not equation.is_stationary)
+        for each in (richer, (richer if equation.measures_levels else recipe).richer_patches())
+    )
     return own.held + max(own.working, sum(with_waves), equation.measures_levels * with_waves.held + sum(richest))
-
-
-def rows_of(job: Job, kpoints: KPoints, ranks: int) -> int:
-    """The most that a rank solves, each a k-point of one spin."""
-    return math.ceil(len(kpoints.weights) * (job.model.spins if kpoints.partners is None else 1) / ranks)
-
-
-def has_real_states(job: Job, kpoints: KPoints, recipe: Recipe) -> bool:
-    model, symmetry = job.model, kpoints.symmetry
-    if recipe.sizes(model.cell).is_condensed and symmetry and symmetry.exact_inversion(model):
-        return True
-    return job.kpoints.tolerance is None and all(bloch_offset(model.cell, own)[1] for own in kpoints.cartesian)
 
 
 def first_tolerance(job: Job) -> float:
@@ -96,15 +84,13 @@ def _bytes_for_each(ranks: int) -> float:
 def refuse_if_hopeless(job: Job, threads: int, ranks: int) -> None:
     """Finding the symmetry of a huge job is slow, so first see whether it would fit even with the most there is."""
     if job.model.has_electrons or job.kpoints.grid:
-        plan_basis(job, math.ceil(math.prod(job.kpoints.grid or ()) / (_MOST_ROTATIONS * ranks)), threads, ranks)
+        rows = math.ceil(math.prod(job.kpoints.grid or ()) / (_MOST_ROTATIONS * ranks))
+        plan_basis(job, Share(rows, threads, ranks))
 
 
-def plan_basis(job: Job, kpoints: KPoints | int, threads: int, ranks: int = 1) -> Plan:
-    """For these k-points, or at best for a process with so many.
-
-    If only a tight tolerance does not fit in memory, the basis is made coarser. Any other job is refused.
-    """
-    model, states = job.model, first_state_count(job)
+def plan_basis(job: Job, share: Share) -> Plan:
+    """If only a tight tolerance does not fit in memory, the basis is made coarser. Any other job is refused."""
+    model, states, ranks = job.model, first_state_count(job), share.ranks
     # Laying out the patches of very many atoms takes seconds, and their states alone may settle the matter.
     if not fits(least := _LEAST_BYTES * states * len(model.charges), ranks):
         raise _too_large(job, f"over {least / 1e9:.3g}", ranks)
@@ -113,12 +99,7 @@ def plan_basis(job: Job, kpoints: KPoints | int, threads: int, ranks: int = 1) -
     while True:
         aim = Aim.at(tolerance, model.cell.dimension)
         recipe = choose_basis(model, job.basis, states, aim)
-        if isinstance(kpoints, int):
-            needed = needed_bytes(job, recipe, kpoints, threads)
-        else:
-            needed = needed_bytes(
-                job, recipe, rows_of(job, kpoints, ranks), threads, has_real_states(job, kpoints, recipe)
-            )
+        needed = needed_bytes(job, recipe, share)
         if fits(needed, ranks):
             return Plan(recipe, aim, needed, tolerance > asked)
         if is_fixed(model, job.basis) or tolerance >= loosest:

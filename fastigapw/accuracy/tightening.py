@@ -5,7 +5,7 @@ from functools import partial
 
 from fastigapw.accuracy.choice import choose_basis
 from fastigapw.accuracy.estimate import Estimate
-from fastigapw.accuracy.planning import finest_tolerance, fits, has_real_states, needed_bytes, rows_of
+from fastigapw.accuracy.planning import finest_tolerance, fits, needed_bytes
 from fastigapw.bases.recipe import Aim, Recipe
 from fastigapw.runtime.memory import available_bytes
 from fastigapw.scf.solution import Problem, Solution
@@ -72,11 +72,7 @@ def finer_basis(
         aim = replace(aim, waves=aim.waves * waves, patches=aim.patches * patches, factors=factors)
         recipe = choose_basis(job.model, job.basis, last.eigenvalues.shape[1], aim)
         if recipe != old:
-            rows, is_real = (
-                rows_of(job, problem.kpoints, problem.team.ranks.size),
-                has_real_states(job, problem.kpoints, recipe),
-            )
-            needed = needed_bytes(job, recipe, rows, problem.team.threads, is_real)
+            needed = needed_bytes(job, recipe, problem.share)
             return recipe, aim, None if fits(needed, problem.team.ranks.size) else lack_of_memory()
         waves, patches = _halved(waves), _halved(patches)
         at_fault = {key: _halved(own) for key, own in at_fault.items()}

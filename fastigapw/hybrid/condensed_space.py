@@ -18,7 +18,7 @@ from fastigapw.hybrid.coupling import Coupling
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.space import HybridHamiltonian, HybridSpace, Space
 from fastigapw.hybrid.wave_block import Multiplier, WaveOperator
-from fastigapw.kernels.waves import add_kinetic
+from fastigapw.kernels.waves import add_kinetic, scale_by_degree
 from fastigapw.model.symmetry import Inversion
 from fastigapw.runtime.spread import shares, spread
 
@@ -65,7 +65,8 @@ class CondensedSpace(HybridSpace):
             table, ells, _ = tables[blocks[number].shape]
             phases = np.exp(-1j * (self.waves.vectors @ self.basis.patches[number].centre))
             by_l = (phases * self.moment_factors(number))[:, None] * (-1j) ** np.arange(4)
-            np.multiply((by_l.real if self.dtype == float else by_l)[:, ells % 4], table, out=placed[:, runs[number]])
+            factors = np.ascontiguousarray(by_l.real) if self.dtype == float else by_l
+            scale_by_degree(table, ells, factors, runs[number].start, placed)
 
         spread(place, range(len(blocks)))
         return placed, np.concatenate([tables[block.shape].weights for block in blocks])

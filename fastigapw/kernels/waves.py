@@ -53,6 +53,15 @@ def multiply_pair(potential: Reals, mask: Reals, plain: Array, kinetic: Array) -
 
 
 @njit(cache=True, nogil=True)
+def scale_by_degree(table: Reals, ells: Indices, factors: Array, first: int, scaled: Array) -> None:
+    """`scaled[i, first + j]` = `factors[i, ells[j] mod 4]` · `table[i, j]`."""
+    for i in range(len(table)):
+        row, own = scaled[i, first:], factors[i]
+        for j in range(len(ells)):
+            row[j] = own[np.uint64(ells[j] & 3)] * table[i, j]
+
+
+@njit(cache=True, nogil=True)
 def add_squares(values: Array, density: Reals) -> None:
     for i in range(len(density)):
         density[i] += values[i].real ** 2 + values[i].imag ** 2

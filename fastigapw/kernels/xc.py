@@ -11,11 +11,13 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.kernels.compiler import njit
+from fastigapw.kernels.elementary import cbrt, expm1, log1p
 
 # Densities below this count as zero. The potential there is 2e-10, so the step that this makes is harmless.
 _VACUUM = 1e-30
 # PBE's potential for a spin with no electrons is infinite. It is kept finite where 1 - |ζ| is below this.
 _EMPTY_SPIN = 1e-5
+_RUN = 256  # points: each step is a loop over so many, which is vectorised and stays in the cache
 
 _RADIUS = (3 / (4 * math.pi)) ** (1 / 3)  # r_s ρ^(1/3)
 _FERMI = (9 * math.pi / 4) ** (1 / 3)  # k_F r_s
@@ -50,18 +52,25 @@ _PZ = np.array(
 )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+_Gas = tuple[Reals, Reals, Reals, Reals]  # ρ, r_s, σ, and 1 at each point but a vacuum's, where ρ is a stand-in
+_Terms = tuple[Reals, Reals, Reals]  # an energy per volume, and its derivatives by ρ and σ
+
+_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_inlined = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+
+@_inlined
 def _perdew_wang(rs: float, row: int, amplitude: float) -> tuple[float, float]:
     alpha, b1, b2, b3, b4 = _PW[row, 0], _PW[row, 1], _PW[row, 2], _PW[row, 3], _PW[row, 4]
     x = math.sqrt(rs)
     series = 2 * amplitude * x * (b1 + x * (b2 + x * (b3 + x * b4)))
     growth = amplitude * x * (b1 + x * (2 * b2 + x * (3 * b3 + x * 4 * b4)))
-    logarithm = math.log1p(1 / series)
+    logarithm = log1p(1 / series)
     factor = -2 * amplitude * (1 + alpha * rs)
     return factor * logarithm, (2 * amplitude * alpha * rs * logarithm + factor * growth / (series * (series + 1))) / 3
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_kernel
 def _vosko_wilk_nusair(rs: float, row: int) -> tuple[float, float]:
     amplitude, b, c, x0 = _VWN[row, 0], _VWN[row, 1], _VWN[row, 2], _VWN[row, 3]
     q = math.sqrt(4 * c - b * b)
@@ -73,7 +82,7 @@ def _vosko_wilk_nusair(rs: float, row: int) -> tuple[float, float]:
     return amplitude * energy, -amplitude / 3 * (c - b * x0 * x / (x - x0)) * inverse
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_kernel
 def _perdew_zunger(rs: float, row: int) -> tuple[float, float]:
     if rs < 1:
         a, b, c, d, logarithm = _PZ[row, 3], _PZ[row, 4], _PZ[row, 5], _PZ[row, 6], math.log(rs)
@@ -83,81 +92,154 @@ def _perdew_zunger(rs: float, row: int) -> tuple[float, float]:
     return gamma * inverse, gamma * inverse**2 * (root / 2 + linear) / 3
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _fitted(fit: int, rs: float, row: int) -> tuple[float, float]:
+@_kernel
+def _fitted(fit: int, row: int, rs: Reals) -> tuple[Reals, Reals]:
     """One row of a fit, and its slope."""
+    energy, slope = np.zeros(len(rs)), np.zeros(len(rs))
     if fit == PERDEW_ZUNGER:
-        return _perdew_zunger(rs, row)
-    if fit == VOSKO_WILK_NUSAIR:
-        return _vosko_wilk_nusair(rs, row)
-    return _perdew_wang(rs, row, _PW_AMPLITUDES[row, int(fit == PERDEW_WANG_FOR_PBE)])
+        for i in range(len(rs)):
+            energy[i], slope[i] = _perdew_zunger(rs[i], row)
+    elif fit == VOSKO_WILK_NUSAIR:
+        for i in range(len(rs)):
+            energy[i], slope[i] = _vosko_wilk_nusair(rs[i], row)
+    else:
+        amplitude = _PW_AMPLITUDES[row, int(fit == PERDEW_WANG_FOR_PBE)]
+        for i in range(len(rs)):
+            energy[i], slope[i] = _perdew_wang(rs[i], row, amplitude)
+    return energy, slope
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _uniform_correlation(fit: int, rs: float, zeta: float) -> tuple[float, float, float]:
-    """The energy per electron, its slope, and its derivative by ζ."""
-    energy, slope = _fitted(fit, rs, 0)
-    if zeta == 0:
-        return energy, slope, 0.0
-    full, full_slope = _fitted(fit, rs, 1)
-    rise, rise_slope, rise_by_zeta = full - energy, full_slope - slope, 0.0
-    if fit != PERDEW_ZUNGER:
-        soft, soft_slope = _fitted(fit, rs, 2)
-        scale = -1 / (_ROUNDED_CURVATURE if fit == PERDEW_WANG else _CURVATURE)
-        rise_by_zeta = 4 * zeta**3 * (rise - scale * soft)
-        rise = scale * soft + zeta**4 * (rise - scale * soft)
-        rise_slope = scale * soft_slope + zeta**4 * (rise_slope - scale * soft_slope)
-    up, down = np.cbrt(1 + zeta), np.cbrt(1 - zeta)
-    share, share_by_zeta = _SPIN_SCALE * (up**4 + down**4 - 2), 4 / 3 * _SPIN_SCALE * (up - down)
-    return energy + share * rise, slope + share * rise_slope, share_by_zeta * rise + share * rise_by_zeta
+@_kernel
+def _polarise(fit: int, rs: Reals, zeta: Reals, energy: Reals, slope: Reals, by_zeta: Reals) -> None:
+    """Take the unpolarised gas's energy per electron and slope to those at ζ, and fill in the derivative by ζ."""
+    has_stiffness = fit != PERDEW_ZUNGER
+    (full, full_slope), (soft, soft_slope) = _fitted(fit, np.int64(1), rs), _fitted(fit, 1 + has_stiffness, rs)
+    scale = -1.0 * has_stiffness / (_ROUNDED_CURVATURE if fit == PERDEW_WANG else _CURVATURE)
+    for i in range(len(rs)):
+        fourth, fourth_by_zeta = (zeta[i] ** 4, 4 * zeta[i] ** 3) if has_stiffness else (1.0, 0.0)
+        excess = full[i] - energy[i] - scale * soft[i]
+        rise = scale * soft[i] + fourth * excess
+        rise_slope = scale * soft_slope[i] + fourth * (full_slope[i] - slope[i] - scale * soft_slope[i])
+        up, down = cbrt(1 + zeta[i]), cbrt(1 - zeta[i])
+        share, share_by_zeta = _SPIN_SCALE * (up**4 + down**4 - 2), 4 / 3 * _SPIN_SCALE * (up - down)
+        energy[i] += share * rise
+        slope[i] += share * rise_slope
+        by_zeta[i] = share_by_zeta * rise + share * fourth_by_zeta * excess
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_inlined
 def _two_thirds_power(x: float) -> tuple[float, float]:
     """With its derivative. Near 0 it is the parabola through 0 that joins on smoothly."""
-    if x >= _EMPTY_SPIN:
-        root = np.cbrt(x)
-        return root * root, 2 / (3 * root)
-    scale, share = 1 / (3 * np.cbrt(_EMPTY_SPIN)), x / _EMPTY_SPIN
-    return scale * x * (4 - share), scale * (4 - 2 * share)
+    root, share = cbrt(max(x, _EMPTY_SPIN)), x * (1 / _EMPTY_SPIN)
+    scale = 1 / (3 * root)
+    return (root * root, 2 * scale) if x >= _EMPTY_SPIN else (scale * x * (4 - share), scale * (4 - 2 * share))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _exchange(kappa: float, mu: float, rho: float, rs: float, sigma: float) -> tuple[float, float, float]:
-    """Of an unpolarised density: the energy per volume, and its derivatives by ρ and σ."""
-    uniform, s2_per_sigma = _SLATER / rs, (rs / (2 * _FERMI * rho)) ** 2
-    s2 = s2_per_sigma * sigma
-    saturation = 1 / (1 + mu / kappa * s2)
-    energy, by_s2 = uniform * (1 + mu * s2 * saturation), uniform * mu * saturation**2
-    return rho * energy, (4 * energy - 8 * s2 * by_s2) / 3, rho * by_s2 * s2_per_sigma
+@_inlined
+def _pbe_correction(
+    beta: float, rho: float, rs: float, sigma: float, phi: float, uniform: float
+) -> tuple[float, float, float, float, float]:
+    """What the gradient adds to the uniform gas's ε, its slope at fixed ε, and its derivatives by ε, φ and σ.
 
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _pbe_correlation(
-    fit: int, beta: float, rho: float, rs: float, zeta: float, sigma: float
-) -> tuple[float, float, float, float]:
-    """The energy per electron, its slope, and its derivatives by ζ and σ.
-
-    With g = γφ³, w = exp(-ε/g) - 1 and y = βt²/γw, the gradient adds H = g log(1 + w - w / (1 + y + y²)) to ε.
+    With g = γφ³, w = exp(-ε/g) - 1 and y = βt²/γw, it is H = g log(1 + w - w / (1 + y + y²)).
     """
-    uniform, slope, by_zeta = _uniform_correlation(fit, rs, zeta)
-    phi, phi_by_zeta = 1.0, 0.0
-    if zeta != 0:
-        (up, up_slope), (down, down_slope) = _two_thirds_power(1 + zeta), _two_thirds_power(1 - zeta)
-        phi, phi_by_zeta = (up + down) / 2, (up_slope - down_slope) / 2
     g = _GAMMA * phi**3
-    w = math.expm1(-uniform / g)
+    w = expm1(-uniform / g)
     y_per_sigma = beta * math.pi / (16 * _GAMMA * _FERMI) * rs / (w * (phi * rho) ** 2)
     y = y_per_sigma * sigma
     inverse = 1 / (1 + y + y * y)
     q, q_by_y = y * (1 + y) * inverse, (1 + 2 * y) * inverse * inverse
-    correction, shrink = g * math.log1p(w * q), 1 / (1 + w * q)
+    correction, shrink = g * log1p(w * q), 1 / (1 + w * q)
     by_y, by_uniform = g * w * q_by_y * shrink, -(1 + w) * (q - y * q_by_y) * shrink
-    by_zeta = by_zeta * (1 + by_uniform) + phi_by_zeta / phi * (3 * (correction - uniform * by_uniform) - 2 * y * by_y)
-    return uniform + correction, slope * (1 + by_uniform) - 7 / 3 * y * by_y, by_zeta, by_y * y_per_sigma
+    by_phi = (3 * (correction - uniform * by_uniform) - 2 * y * by_y) / phi
+    return correction, -7 / 3 * y * by_y, by_uniform, by_phi, by_y * y_per_sigma
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@_kernel
+def _gas(density: Reals, gradient: Reals, start: int, end: int, sign: float) -> _Gas:
+    """Of ρ + sign·m at these points."""
+    rho, rs, sigma, is_filled = (
+        np.zeros(end - start),
+        np.zeros(end - start),
+        np.zeros(end - start),
+        np.zeros(end - start),
+    )
+    charge, moment = density[0, start:end], density[-1, start:end]
+    for i in range(len(rho)):
+        own = charge[i] + sign * moment[i]
+        rho[i], is_filled[i] = (1.0, 0.0) if min(charge[i], own) < _VACUUM else (own, 1.0)
+        rs[i] = _RADIUS / cbrt(rho[i])
+    for axis in range(gradient.shape[1]):
+        charge, moment = gradient[0, axis, start:end], gradient[-1, axis, start:end]
+        for i in range(len(rho)):
+            sigma[i] += (charge[i] + sign * moment[i]) ** 2
+    return rho, rs, sigma, is_filled
+
+
+@_kernel
+def _correlation(fit: int, beta: float, gas: _Gas, moment: Reals) -> tuple[_Terms, Reals]:
+    """With its derivative by m. Without spin, the `moment` is empty."""
+    rho, rs, sigma, _ = gas
+    (energy, slope), by_sigma = _fitted(fit, np.int64(0), rs), np.zeros(len(rs))  # a literal would be compiled apart
+    zeta, by_zeta, phi, phi_by_zeta = np.zeros(len(rs)), np.zeros(len(rs)), np.zeros(len(rs)), np.zeros(len(rs))
+    phi.fill(1.0)
+    for i in range(len(moment)):
+        zeta[i] = min(max(moment[i] / rho[i], -1.0), 1.0)
+        (up, up_slope), (down, down_slope) = _two_thirds_power(1 + zeta[i]), _two_thirds_power(1 - zeta[i])
+        phi[i], phi_by_zeta[i] = (up + down) / 2, (up_slope - down_slope) / 2
+    if len(moment):
+        _polarise(fit, rs, zeta, energy, slope, by_zeta)
+    if beta:
+        for i in range(len(rs)):
+            added = _pbe_correction(beta, rho[i], rs[i], sigma[i], phi[i], energy[i])
+            correction, own_slope, by_uniform, by_phi, own_by_sigma = added
+            energy[i] += correction
+            slope[i] = slope[i] * (1 + by_uniform) + own_slope
+            by_zeta[i] = by_zeta[i] * (1 + by_uniform) + by_phi * phi_by_zeta[i]
+            by_sigma[i] = rho[i] * own_by_sigma
+    for i in range(len(rs)):
+        energy[i], slope[i] = rho[i] * energy[i], energy[i] + slope[i] - zeta[i] * by_zeta[i]
+    return (energy, slope, by_sigma), by_zeta
+
+
+@_kernel
+def _exchange(kappa: float, mu: float, gas: _Gas) -> _Terms:
+    """Of an unpolarised gas."""
+    rho, rs, sigma, _ = gas
+    energy, by_rho, by_sigma = np.zeros(len(rs)), np.zeros(len(rs)), np.zeros(len(rs))
+    for i in range(len(rs)):
+        uniform, s2_per_sigma = _SLATER / rs[i], (rs[i] / (2 * _FERMI * rho[i])) ** 2
+        s2 = s2_per_sigma * sigma[i]
+        saturation = 1 / (1 + mu / kappa * s2)
+        own, by_s2 = uniform * (1 + mu * s2 * saturation), uniform * mu * saturation**2
+        energy[i], by_rho[i], by_sigma[i] = rho[i] * own, 4 / 3 * (own - 2 * s2 * by_s2), rho[i] * by_s2 * s2_per_sigma
+    return energy, by_rho, by_sigma
+
+
+@_kernel
+def _add(target: Reals, factor: float, first: Reals, second: Reals) -> None:
+    if factor:
+        for i in range(len(target)):
+            target[i] += factor * first[i] * second[i]
+
+
+@_kernel
+def _add_terms(gas: _Gas, terms: _Terms, sign: float, weight: float, gradient: Reals, start: int, sums: _Terms) -> None:
+    """From the gas of ρ + sign·m, to the sums of the energy, the potential and the flux."""
+    (values, by_rho, by_sigma), (energy, potential, flux), is_filled = terms, sums, gas[3]
+    end, flow = start + len(values), np.zeros(len(values))
+    _add(energy[start:end], weight, is_filled, values)
+    _add(potential[0, start:end], weight, is_filled, by_rho)
+    _add(potential[-1, start:end], sign * weight, is_filled, by_rho)
+    for axis in range(gradient.shape[1]):
+        charge, moment = gradient[0, axis, start:end], gradient[-1, axis, start:end]
+        for i in range(len(flow)):
+            flow[i] = 2 * by_sigma[i] * (charge[i] + sign * moment[i])
+        _add(flux[0, axis, start:end], weight, is_filled, flow)
+        _add(flux[-1, axis, start:end], sign * weight, is_filled, flow)
+
+
+@_kernel
 def evaluate_xc(
     fit: int,
     kappa: float,
@@ -173,39 +255,15 @@ def evaluate_xc(
 
     It is PBE on this `fit` of the uniform gas, with these constants. With no axes it is local.
     """
-    spins, axes, last = len(density), gradient.shape[1], len(density) - 1
-    for i in range(len(energy)):
-        rho = density[0, i]
-        if rho < _VACUUM:
-            continue
-        rs, zeta = _RADIUS / np.cbrt(rho), min(max(last * density[last, i] / rho, -1.0), 1.0)
-        sigma, by_sigma = 0.0, 0.0
-        for axis in range(axes):
-            sigma += gradient[0, axis, i] ** 2
-        if axes:
-            correlation, slope, by_zeta, by_sigma = _pbe_correlation(fit, beta, rho, rs, zeta, sigma)
-        else:
-            correlation, slope, by_zeta = _uniform_correlation(fit, rs, zeta)
-        energy[i] += rho * correlation
-        potential[0, i] += correlation + slope - zeta * by_zeta
-        potential[last, i] += by_zeta
-        for axis in range(axes):
-            flux[0, axis, i] += 2 * rho * by_sigma * gradient[0, axis, i]
-
+    spins, sums = len(density), (energy, potential, flux)
+    for start in range(0, len(energy), _RUN):
+        end = min(start + _RUN, len(energy))
+        gas = _gas(density, gradient, start, end, 0.0)
+        terms, by_moment = _correlation(fit, beta, gas, density[-1, start : end if spins > 1 else start])
+        _add_terms(gas, terms, 0.0, 1.0, gradient, start, sums)
+        _add(potential[-1, start:end], spins - 1.0, gas[3], by_moment)
         for spin in range(spins):
-            sign = last * (1 - 2 * spin)
-            doubled, sigma = rho + sign * density[last, i], 0.0
-            if doubled < _VACUUM:
-                continue
-            for axis in range(axes):
-                sigma += (gradient[0, axis, i] + sign * gradient[last, axis, i]) ** 2
-            exchange, by_density, by_sigma = _exchange(
-                kappa, mu, doubled, _RADIUS / np.cbrt(doubled) if last else rs, sigma
-            )
-            energy[i] += exchange / spins
-            potential[0, i] += by_density / spins
-            potential[last, i] += sign * by_density / spins
-            for axis in range(axes):
-                flow = 2 * by_sigma / spins * (gradient[0, axis, i] + sign * gradient[last, axis, i])
-                flux[0, axis, i] += flow
-                flux[last, axis, i] += sign * flow
+            sign = (spins - 1.0) * (1 - 2 * spin)
+            if sign:
+                gas = _gas(density, gradient, start, end, sign)
+            _add_terms(gas, _exchange(kappa, mu, gas), sign, 1 / spins, gradient, start, sums)

@@ -23,6 +23,7 @@ from fastigapw.model.model import Model
 from fastigapw.moving.extrapolation import change_between, distance_between, extrapolated
 from fastigapw.result import Result, run_of
 from fastigapw.runtime.mpi import Ranks
+from fastigapw.scf.share import Share
 from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job
 
@@ -83,7 +84,7 @@ class Path:
     def _with_room(self, job: Job, is_dynamics: bool) -> Job:
         room, widths = max(self._room, _DYNAMICS_ROOM * is_dynamics), job.basis.half_width
         widths = widths or tuple(
-            rounded(own * (1 - room)) for own in plan_basis(job, 1, 1).recipe.as_given().half_width or ()
+            rounded(own * (1 - room)) for own in plan_basis(job, Share()).recipe.as_given().half_width or ()
         )
         tolerance = job.basis.tolerance * (_DYNAMICS_SHARE if is_dynamics else 1)
         return replace(job, basis=replace(job.basis, half_width=widths, tolerance=tolerance))

@@ -24,6 +24,7 @@ from fastigapw.io.problems import refusal
 from fastigapw.model.cell import Cell
 from fastigapw.result import Result, run_of
 from fastigapw.scf.guess import blended_density
+from fastigapw.scf.share import Share
 from fastigapw.scf.solution import Solution
 from fastigapw.settings import Job, PropertySettings
 
@@ -76,7 +77,7 @@ def _centre(source: Job | Result, least_ratio: float | None, wanted: PropertySet
 
     if isinstance(source, Job):
         if least_ratio is not None:
-            source = _with_room(source, plan_basis(source, 1, 1).recipe.as_given().half_width, least_ratio)
+            source = _with_room(source, plan_basis(source, Share()).recipe.as_given().half_width, least_ratio)
         return solved(source, None)
     solution = run_of(checked(source)).solution
     widths = solution.recipe.as_given().half_width

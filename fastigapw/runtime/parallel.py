@@ -136,11 +136,11 @@ _limit_blas = _BlasLimit()
 
 @contextlib.contextmanager
 def working_team(
-    threads: int, kpoints: int, expected_bytes: float, ranks: Ranks, can_spread: bool = False
+    threads: int, rows: int, expected_bytes: float, ranks: Ranks, can_spread: bool = False
 ) -> Iterator[Team]:
-    """Threads take whole k-points. Those left over need a large job: one that `can_spread` its work, or else BLAS."""
+    """Threads take whole `rows`. Those left over need a large job: one that `can_spread` its work, or else BLAS."""
     is_large = expected_bytes > _LARGE_BYTES
-    workers = threads if is_large and can_spread else max(1, min(threads, -(-kpoints // ranks.size)))
+    workers = threads if is_large and can_spread else max(1, min(threads, rows))
     with _limit_blas(threads // workers if is_large else 1) as limit_worker:
         pool = ThreadPoolExecutor(workers, "fastigapw", limit_worker) if workers > 1 else None
         try:

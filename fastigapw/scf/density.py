@@ -17,10 +17,8 @@ from fastigapw.scf.spectrum import Spectrum
 from fastigapw.solvers.kpoint import Found
 
 _EMPTY, _CORE_HOLE = 1e-15, 1e-6
-_WINDOW, _FAINT = (
-    0.05,
-    1e-3,
-)  # hartree below the Fermi level, wide enough for a coarse k-grid; the least weight
+_WINDOW = 0.05  # hartree below the Fermi level: wide enough for a coarse k-grid
+_FAINT = 1e-3  # of the largest weight in that window: states with less are left out
 _BATCH = 32  # k-points whose states are held at once
 
 

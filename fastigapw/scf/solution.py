@@ -18,6 +18,7 @@ from fastigapw.runtime.parallel import Team
 from fastigapw.runtime.timing import Stopwatch
 from fastigapw.scf.equations import Equation, equation_of
 from fastigapw.scf.occupations import Occupations
+from fastigapw.scf.share import Share, channels_of
 from fastigapw.settings import Job
 from fastigapw.solvers.kpoint import Found
 
@@ -36,8 +37,11 @@ class Problem:
 
     @property
     def channels(self) -> int:
-        """The spins that are solved. In an antiferromagnet the first is enough."""
-        return self.job.model.spins if self.kpoints.partners is None else 1
+        return channels_of(self.job, self.kpoints)
+
+    @property
+    def share(self) -> Share:
+        return Share.of(self.job, self.kpoints, self.team.threads, self.team.ranks.size)
 
     @property
     def row_weights(self) -> Reals:

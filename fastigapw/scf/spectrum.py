@@ -14,11 +14,17 @@ import numpy as np
 
 from fastigapw.arrays import Reals
 from fastigapw.bases.kind import Discretisation
-from fastigapw.hybrid.condensed_space import DENSE_WAVES
 from fastigapw.hybrid.form import Potential
 from fastigapw.hybrid.waves import bloch_offset
 from fastigapw.runtime.progress import Progress
 from fastigapw.scf.occupations import Occupations, fill_states
+from fastigapw.scf.share import (
+    KEPT_MATRICES,
+    KEPT_STATE_BYTES,
+    has_only_tables,
+    rows_at_once,
+    rows_keeping_matrices,
+)
 from fastigapw.scf.solution import Problem, Start, filling_of
 from fastigapw.settings import Job
 from fastigapw.solvers.kpoint import Found, KPointSolver, guard_count
@@ -30,15 +36,6 @@ _REAL_COST = 0.45  # of a k-point whose problem is real
 _EMPTY_STATES = 2
 _MORE_STATES, _FEW_STATES = 1 / 8, 8  # the share added when the highest are not empty, and a number that is no burden
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
-KEPT_MATRICES, KEPT_MATRIX_BYTES = 16, 1e8  # so many k-points keep their matrices, or more if they fit in this
-KEPT_TABLE_BYTES = 4e8  # with many waves and condensed patches there are only tables, which are quickly made again
-KEPT_STATE_BYTES = 5e8  # beyond the states of the first `KEPT_MATRICES`
-
-
-def rows_keeping_matrices(bytes_each: float, has_only_tables: bool) -> int:
-    if has_only_tables:
-        return max(1, int(KEPT_TABLE_BYTES / bytes_each))
-    return max(KEPT_MATRICES, int(KEPT_MATRIX_BYTES / bytes_each))
 
 
 def first_state_count(job: Job) -> int:
@@ -78,8 +75,8 @@ class Spectrum:
         first = form.space_at(problem.kpoints.cartesian[0])
         self.unknowns = first.wave_count, first.size
         sizes, waves = form.recipe.sizes(model.cell), first.wave_count
-        self._has_only_tables = sizes.is_condensed and waves > DENSE_WAVES
-        item = 8 if self._inversion or max(costs) < 1 else 16
+        self._has_only_tables = has_only_tables(sizes, waves)
+        item = problem.share.coefficient_bytes(sizes)
         bytes_each = item * waves * sizes.wave_tables if self._has_only_tables else 48 * waves**2
         self._keep_matrices = set(mine[: rows_keeping_matrices(bytes_each + 1e6, self._has_only_tables)])
         self._keep_states = self._keep_matrices.union(mine[:KEPT_MATRICES])
@@ -103,9 +100,8 @@ class Spectrum:
         return KPointSolver(space, self.problem.job.solver, kpoint, found, not is_close, self._inversion)
 
     def each(self, function: Callable[[int], Value], rows: Collection[int]) -> Iterator[Value]:
-        """A thread takes a whole row. If some would then idle, all work on one large row after another."""
         team = self.problem.team
-        is_spread = len(rows) == 1 or (len(rows) < team.threads and self._has_only_tables)
+        is_spread = rows_at_once(len(rows), team.threads, self._has_only_tables) == 1
         return map(function, rows) if is_spread else team.map(function, rows)
 
     @property

@@ -10,10 +10,8 @@ from fastigapw.runtime.spread import shares, spread
 
 _DEPTH, _LEAST_LOCAL_LEVEL, _DEEPEST = 0.6, 1.5, 1e6  # hartree; σ lies so far below the potential outside
 # For many waves. Halving or doubling any of these changes the eigensolver's work by a tenth or so.
-_LEAST_SHIFT, _HIDDEN_SHIFT = (
-    0.15,
-    1.2,
-)  # hartree: a state's least kinetic energy, and that of the hidden waves' problem
+_LEAST_SHIFT = 0.15  # hartree: a state's least kinetic energy
+_HIDDEN_SHIFT = 1.2  # the same in the hidden waves' problem
 _LEAST_GAP = 2.0  # hartree, between a local level and the state's own
 _CROWDING = 0.6  # the share of a hidden wave's energy that the other patches leave it
 

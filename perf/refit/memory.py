@@ -8,9 +8,10 @@ from ase.build import bulk, fcc111, graphene, molecule
 from reference_cases import box, case, discretise
 
 from fastigapw.accuracy import footprint
-from fastigapw.accuracy.planning import has_real_states, needed_bytes, rows_of
+from fastigapw.accuracy.planning import needed_bytes
 from fastigapw.driver import prepare
 from fastigapw.io.reading import read_job
+from fastigapw.scf.share import Share
 from fastigapw.solvers import schur
 from perf.common import ROOT, whole_process
 from perf.refit.fitting import fit
@@ -73,9 +74,7 @@ def footprint_rows():
     for name, peak in measured(ROOT / "build" / "memory", sources, lambda own: whole_process(own).peak).items():
         job = read_job(sources[name])
         kpoints, plan = prepare(job, 1, 1)
-        samples.append(
-            (peak, job, plan.recipe, rows_of(job, kpoints, 1), 1, has_real_states(job, kpoints, plan.recipe))
-        )
+        samples.append((peak, job, plan.recipe, Share.of(job, kpoints, 1, 1)))
     peaks = [own[0] / 1e6 for own in samples]
     yield from fit(
         footprint,

@@ -19,11 +19,8 @@ _RICHER_DEPTH = 0.65  # the innermost break, as a share of what it was
 _LONE_GRADING_POWER = 0.75
 _RICHER_CONDENSATION = 1 / 30
 _LOCAL_FUNCTIONS = 80  # of a typical condensed sphere
-_CONTRACTED, _CONTRACTED_AT, _CONTRACTED_PER_DIGIT = (
-    4,
-    1e-6,
-    1.8,
-)  # for each harmonic, at this condensation and below it
+# Contracted functions for each harmonic: so many at this condensation, and so many more for each digit below it.
+_CONTRACTED, _CONTRACTED_AT, _CONTRACTED_PER_DIGIT = 4, 1e-6, 1.8
 _TABLES_PER_L = 4  # over the modes, for each kind of sphere
 _FIRST_LEAKY_WINDOW = 10  # the l from which the narrowest pseudo-charge loses too much beyond the band
 _FREE_DIGITS, _WIDEST_BAND = 4.8, 3.5  # for forces, each further digit of precision takes the band one cutoff further
