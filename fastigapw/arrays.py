@@ -12,10 +12,17 @@ Array = NDArray[Any]  # real or complex
 Reals = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 
+_LOCKED_SIZE = 500  # of a result, up to which `@` holds the lock
+
 
 def as_reals(block: Array) -> Reals:
     """A block with each complex column split into two real ones, so that real matrices act at real cost."""
     return np.ascontiguousarray(block).view(np.float64)
+
+
+def sliced_product(left: Array, right: Array) -> Array:
+    """For factors that are some columns of wider blocks, which `np.dot` would copy."""
+    return np.dot(left, right) if len(left) * right.shape[1] <= _LOCKED_SIZE else left @ right
 
 
 def real_product(matrix: Reals, block: Array) -> Array:

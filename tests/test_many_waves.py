@@ -1,5 +1,7 @@
 """Cells with many waves: nothing dense, work shared by equal atoms and by threads, and radii that suit each atom."""
 
+import threading
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,6 +9,7 @@ from ase.build import bulk, graphene
 from open_cases import molecule_in_box
 from reference_cases import case, discretise, run, supercell
 
+from fastigapw.arrays import adjoint_product
 from fastigapw.atoms.atom import atoms_of
 from fastigapw.bases.sphere import discretisation, on_atom
 from fastigapw.bases.sphere.expansion import HarmonicExpansion, surface_bessel
@@ -177,15 +180,14 @@ def test_threads_share_one_kpoint_and_change_nothing(monkeypatch):
     monkeypatch.setattr("fastigapw.runtime.parallel._LARGE_BYTES", 0)
     monkeypatch.setattr("fastigapw.runtime.spread._LEAST_SHARE", 10)
     monkeypatch.setattr(condensed_space, "DENSE_WAVES", 0)
-    apply, widths = condensed_space.CondensedHamiltonian._apply, []
+    one, threads = run(source, threads=1), set()
 
-    def counted(self, states, *results):
-        widths.append(states.shape[1])
-        apply(self, states, *results)
+    def watched(*factors):
+        threads.add(threading.current_thread())
+        return adjoint_product(*factors)
 
-    monkeypatch.setattr(condensed_space.CondensedHamiltonian, "_apply", counted)
-    one, widest = run(source, threads=1), max(widths)
-    widths.clear()
+    monkeypatch.setattr(condensed_space, "adjoint_product", watched)
+    monkeypatch.setattr("fastigapw.runtime.spread._MOST_ROWS", 50)
     three = run(source, threads=3)
-    assert max(widths) < widest / 2
+    assert len(threads) > 1
     assert three.energy == pytest.approx(one.energy, abs=1e-8) and three.forces == pytest.approx(one.forces, abs=2e-6)

@@ -20,9 +20,10 @@ from fastigapw.hybrid.space import HybridHamiltonian, HybridSpace, Space
 from fastigapw.hybrid.wave_block import Multiplier, WaveOperator
 from fastigapw.kernels.waves import add_kinetic, scale_by_degree
 from fastigapw.model.symmetry import Inversion
-from fastigapw.runtime.spread import shares, spread
+from fastigapw.runtime.spread import batches, row_batches, spread, sum_over_rows
 
 DENSE_WAVES = 1000  # up to so many, matrices beat FFTs: the two are level in SrTiO₃, Si₈ and C₈
+_FFT_STATES = 4  # that a thread takes at a time; even, as two real states share a transform
 
 
 def _runs(sizes: Sequence[int]) -> list[slice]:
@@ -78,6 +79,10 @@ class CondensedSpace(HybridSpace):
             ("moments", self.dtype), lambda: self._placed(lambda own: own.surface_waves(self.waves))[0]
         )
 
+    def moments_of(self, waves: Array) -> Array:
+        table = self.moments
+        return sum_over_rows(lambda rows: adjoint_product(table[rows], waves[rows]), table)
+
     def hidden_waves(self, shift: float) -> tuple[Array, Reals]:
         keys = self.waves, self.basis.wave_radius, shift, float(self.wave_operator.lift.mean())
         return self.whole.kept(("hidden", self.dtype), lambda: self._placed(lambda own: own.hidden_waves(*keys)))
@@ -103,8 +108,7 @@ class CondensedSpace(HybridSpace):
 
     def patch_states(self, states: Array) -> list[Array]:
         """As reduced columns."""
-        parts = shares(states.shape[1], self.wave_count * states.shape[1])
-        moments = np.hstack(spread(lambda own: adjoint_product(self.moments, states[: self.wave_count, own]), parts))
+        moments = self.moments_of(states[: self.wave_count])
         return [
             np.vstack([moments[own], states[rows]]) for own, rows in zip(self.surface_rows, self.slices, strict=True)
         ]
@@ -240,21 +244,15 @@ class CondensedHamiltonian(HybridHamiltonian):
             ]
         )
 
-    def _on_surfaces(self, local: Array) -> Array:
+    def on_surfaces(self, local: Array) -> Array:
+        """H^c x is the waves' moments times this."""
         pieces = zip(self.potential.blocks, self.space.local_rows, strict=True)
         return np.concatenate([real_product(block.traces, local[rows]) for block, rows in pieces])
 
-    def _on_locals(self, moments: Array) -> Array:
+    def on_locals(self, moments: Array) -> Array:
+        """(H^c)† c, from the moments of c."""
         pieces = zip(self.potential.blocks, self.space.surface_rows, strict=True)
         return np.concatenate([real_product(block.traces.T, moments[rows]) for block, rows in pieces])
-
-    def to_waves(self, local: Array) -> Array:
-        """H^c x."""
-        return np.dot(self.space.moments, self._on_surfaces(local))
-
-    def to_locals(self, waves: Array) -> Array:
-        """(H^c)† c."""
-        return self._on_locals(adjoint_product(self.space.moments, waves))
 
     def wave_matrix(self, energy_weight: float, mass_weight: float) -> Array:
         """The waves' block of this sum of H and M."""
@@ -279,24 +277,32 @@ class CondensedHamiltonian(HybridHamiltonian):
         return energy, mass
 
     def apply(self, states: Array) -> tuple[Array, Array]:
+        space, count, columns = self.space, self.space.wave_count, states.shape[1]
+        waves, local, table = np.ascontiguousarray(states[:count]), states[count:], space.moments
         applied, weighted = np.empty((2, *states.shape), states.dtype)
-        parts = shares(states.shape[1], 0 if self.space.wave_operator.is_dense else states.size, step=2)
-        spread(lambda own: self._apply(states[:, own], applied[:, own], weighted[:, own]), parts)
+        self._apply_bare(waves, applied[:count], weighted[:count])
+        moments = space.moments_of(waves)
+        on_surfaces = np.hstack(
+            [self._continued(moments, 1, 0) + self.on_surfaces(local), self._continued(moments, 0, 1)]
+        )
+
+        def add_continued(rows: slice) -> None:
+            continued = np.dot(table[rows], on_surfaces)
+            applied[rows] += continued[:, :columns]
+            weighted[rows] += continued[:, columns:]
+
+        spread(add_continued, row_batches(table))
+        applied[count:], weighted[count:] = self.levels[:, None] * local + self.on_locals(moments), local
         return applied, weighted
 
-    def _apply(self, states: Array, applied: Array, weighted: Array) -> None:
-        space, count, columns = self.space, self.space.wave_count, states.shape[1]
-        waves, local = np.ascontiguousarray(states[:count]), states[count:]
-        if space.wave_operator.is_dense:
-            energy, mass = (np.dot(bare, waves) for bare in self._bare_waves)
+    def _apply_bare(self, waves: Array, applied: Array, weighted: Array) -> None:
+        def by_fft(own: slice) -> None:
+            applied[:, own], weighted[:, own] = self.space.apply_bare(self.potential.total, waves[:, own])
+
+        if self.space.wave_operator.is_dense:
+            applied[:], weighted[:] = (np.dot(bare, waves) for bare in self._bare_waves)
         else:
-            energy, mass = space.apply_bare(self.potential.total, waves)
-        moments = adjoint_product(space.moments, waves)
-        on_surfaces = [self._continued(moments, 1, 0) + self._on_surfaces(local), self._continued(moments, 0, 1)]
-        continued = np.dot(space.moments, np.hstack(on_surfaces))
-        np.add(energy, continued[:, :columns], out=applied[:count])
-        np.add(mass, continued[:, columns:], out=weighted[:count])
-        applied[count:], weighted[count:] = self.levels[:, None] * local + self._on_locals(moments), local
+            spread(by_fft, batches(slice(0, waves.shape[1]), _FFT_STATES))
 
     def diagonal(self) -> Reals:
         return np.concatenate([self.wave_matrices[0].diagonal().real, self.levels])

@@ -29,6 +29,7 @@ PERDEW_WANG, PERDEW_ZUNGER, VOSKO_WILK_NUSAIR, PERDEW_WANG_FOR_PBE = range(4)
 NO_GRADIENT = (1.0, 0.0, 0.0)  # κ, μ and β
 
 # Each fit has a row for the unpolarised gas, for the fully polarised one, and for minus the spin stiffness.
+_UNPOLARISED, _POLARISED, _STIFFNESS = np.arange(3)  # not literals, for each of which Numba would compile a kernel
 _PW_AMPLITUDES = np.array([[0.031091, 0.015545, 0.016887], [0.0310907, 0.01554535, 0.0168869]]).T  # then for PBE
 _PW = np.array(
     [
@@ -60,7 +61,7 @@ _inlined = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract
 
 
 @_inlined
-def _perdew_wang(rs: float, row: int, amplitude: float) -> tuple[float, float]:
+def _perdew_wang(rs: float, row: np.integer, amplitude: float) -> tuple[float, float]:
     alpha, b1, b2, b3, b4 = _PW[row, 0], _PW[row, 1], _PW[row, 2], _PW[row, 3], _PW[row, 4]
     x = math.sqrt(rs)
     series = 2 * amplitude * x * (b1 + x * (b2 + x * (b3 + x * b4)))
@@ -71,7 +72,7 @@ def _perdew_wang(rs: float, row: int, amplitude: float) -> tuple[float, float]:
 
 
 @_kernel
-def _vosko_wilk_nusair(rs: float, row: int) -> tuple[float, float]:
+def _vosko_wilk_nusair(rs: float, row: np.integer) -> tuple[float, float]:
     amplitude, b, c, x0 = _VWN[row, 0], _VWN[row, 1], _VWN[row, 2], _VWN[row, 3]
     q = math.sqrt(4 * c - b * b)
     share = b * x0 / (x0 * x0 + b * x0 + c)
@@ -83,7 +84,7 @@ def _vosko_wilk_nusair(rs: float, row: int) -> tuple[float, float]:
 
 
 @_kernel
-def _perdew_zunger(rs: float, row: int) -> tuple[float, float]:
+def _perdew_zunger(rs: float, row: np.integer) -> tuple[float, float]:
     if rs < 1:
         a, b, c, d, logarithm = _PZ[row, 3], _PZ[row, 4], _PZ[row, 5], _PZ[row, 6], math.log(rs)
         return (a + c * rs) * logarithm + b + d * rs, -(a + rs * (c * logarithm + c + d)) / 3
@@ -93,7 +94,7 @@ def _perdew_zunger(rs: float, row: int) -> tuple[float, float]:
 
 
 @_kernel
-def _fitted(fit: int, row: int, rs: Reals) -> tuple[Reals, Reals]:
+def _fitted(fit: int, row: np.integer, rs: Reals) -> tuple[Reals, Reals]:
     """One row of a fit, and its slope."""
     energy, slope = np.zeros(len(rs)), np.zeros(len(rs))
     if fit == PERDEW_ZUNGER:
@@ -113,8 +114,11 @@ def _fitted(fit: int, row: int, rs: Reals) -> tuple[Reals, Reals]:
 def _polarise(fit: int, rs: Reals, zeta: Reals, energy: Reals, slope: Reals, by_zeta: Reals) -> None:
     """Take the unpolarised gas's energy per electron and slope to those at ζ, and fill in the derivative by ζ."""
     has_stiffness = fit != PERDEW_ZUNGER
-    (full, full_slope), (soft, soft_slope) = _fitted(fit, np.int64(1), rs), _fitted(fit, 1 + has_stiffness, rs)
-    scale = -1.0 * has_stiffness / (_ROUNDED_CURVATURE if fit == PERDEW_WANG else _CURVATURE)
+    (full, full_slope), (soft, soft_slope) = (
+        _fitted(fit, _POLARISED, rs),
+        _fitted(fit, _STIFFNESS if has_stiffness else _POLARISED, rs),
+    )
+    scale = -1 / (_ROUNDED_CURVATURE if fit == PERDEW_WANG else _CURVATURE) if has_stiffness else 0.0
     for i in range(len(rs)):
         fourth, fourth_by_zeta = (zeta[i] ** 4, 4 * zeta[i] ** 3) if has_stiffness else (1.0, 0.0)
         excess = full[i] - energy[i] - scale * soft[i]
@@ -180,7 +184,7 @@ def _gas(density: Reals, gradient: Reals, start: int, end: int, sign: float) -> 
 def _correlation(fit: int, beta: float, gas: _Gas, moment: Reals) -> tuple[_Terms, Reals]:
     """With its derivative by m. Without spin, the `moment` is empty."""
     rho, rs, sigma, _ = gas
-    (energy, slope), by_sigma = _fitted(fit, np.int64(0), rs), np.zeros(len(rs))  # a literal would be compiled apart
+    (energy, slope), by_sigma = _fitted(fit, _UNPOLARISED, rs), np.zeros(len(rs))
     zeta, by_zeta, phi, phi_by_zeta = np.zeros(len(rs)), np.zeros(len(rs)), np.zeros(len(rs)), np.zeros(len(rs))
     phi.fill(1.0)
     for i in range(len(moment)):

@@ -5,15 +5,21 @@ Only the thread that leads a run spreads its work. In a worker, which already ha
 
 import contextlib
 import itertools
+import math
+import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
+from functools import reduce
 from typing import Any, TypeVar
+
+from fastigapw.arrays import Array
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _LEAST_SHARE = 20_000  # numbers: handing a thread fewer takes longer than working on them
+_MOST_ROWS = 2048  # of a batch: its temporaries stay small, and its products still run at full speed
 _leader = threading.local()
 
 
@@ -31,8 +37,12 @@ def _crew() -> tuple[Executor | None, int]:
 
 
 def spread(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    pool, items = _crew()[0], list(items)
-    return list(map(function, items) if pool is None or len(items) < 2 else pool.map(function, items))
+    return list(_outcomes(function, list(items)))
+
+
+def _outcomes(function: Callable[[Item], Outcome], items: list[Item]) -> Iterator[Outcome]:
+    pool = _crew()[0]
+    return map(function, items) if pool is None or len(items) < 2 else pool.map(function, items)
 
 
 def shares(count: int, numbers: float, step: int = 1) -> list[slice]:
@@ -51,3 +61,19 @@ def batches(part: slice, size: int) -> list[slice]:
 def summed(term: Callable[[int], Any], count: int, numbers: float) -> Any:
     """Of `term(n)` over `range(count)`, each of so many `numbers`. A thread holds only one at a time."""
     return sum(spread(lambda part: sum(map(term, range(count)[part])), shares(count, count * numbers)))
+
+
+def row_batches(block: Array) -> list[slice]:
+    """The rows of a tall block in equal batches, as many for each thread.
+
+    A product is cut by the rows of its largest factor. Cut by states, every thread would read the whole of that.
+    """
+    parts = shares(len(block), block.size)
+    each = math.ceil(len(block) / (len(parts) * _MOST_ROWS))
+    return batches(slice(0, len(block)), math.ceil(len(block) / (len(parts) * each))) if each else parts
+
+
+def sum_over_rows(term: Callable[[slice], Array], block: Array) -> Array:
+    """Each term must be a new array."""
+    total: Array = reduce(operator.iadd, _outcomes(term, row_batches(block)))
+    return total

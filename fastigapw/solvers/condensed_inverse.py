@@ -6,7 +6,7 @@ from fastigapw.arrays import Array, Reals, adjoint_product
 from fastigapw.errors import InputError
 from fastigapw.hybrid.condensed_space import CondensedHamiltonian
 from fastigapw.numerics.lapack import Cholesky
-from fastigapw.runtime.spread import shares, spread
+from fastigapw.runtime.spread import sum_over_rows
 
 _DEPTH, _LEAST_LOCAL_LEVEL, _DEEPEST = 0.6, 1.5, 1e6  # hartree; σ lies so far below the potential outside
 # For many waves. Halving or doubling any of these changes the eigensolver's work by a tenth or so.
@@ -60,24 +60,28 @@ class HiddenWaveInverse:
 
     def extend(self, waves: Array, energies: Reals) -> Array:
         """Continue waves into the patches with little energy."""
-        return np.concatenate([waves, -self._hamiltonian.to_locals(waves) / self._gaps(energies)])
+        return np.concatenate(
+            [waves, -self._hamiltonian.on_locals(self._space.moments_of(waves)) / self._gaps(energies)]
+        )
 
     def __call__(self, residuals: Array, energies: Reals) -> Array:
-        corrections = np.empty_like(residuals)
-
-        def correct(own: slice) -> None:
-            corrections[:, own] = self._corrections(residuals[:, own], energies[own])
-
-        spread(correct, shares(len(energies), residuals.size))
-        return corrections
-
-    def _corrections(self, residuals: Array, energies: Reals) -> Array:
-        space, depths = self._space, self._hamiltonian.potential.level - energies
+        hamiltonian, space, gaps = self._hamiltonian, self._space, self._gaps(energies)
+        depths = hamiltonian.potential.level - energies
         shifts = _LEAST_SHIFT + np.maximum(depths, -0.5 * depths)
-        local = residuals[space.wave_count :] / self._gaps(energies)
-        outside = residuals[: space.wave_count] - self._hamiltonian.to_waves(local)
         damping = (_HIDDEN_SHIFT + self._patch_scale) / (np.maximum(shifts, _HIDDEN_SHIFT) + self._patch_scale)
-        hidden = np.dot(self._hidden, self._gains * damping * adjoint_product(self._hidden, outside))
-        corrections = self.extend(outside / (space.waves.kinetic[:, None] + shifts) + hidden, energies)
-        corrections[space.wave_count :] += local
+        corrections, table, kinetic = np.empty_like(residuals), space.moments, space.waves.kinetic[:, None]
+        on_surfaces = hamiltonian.on_surfaces(residuals[space.wave_count :] / gaps)
+
+        def eliminate_locals(rows: slice) -> Array:
+            outside = residuals[rows] - np.dot(table[rows], on_surfaces)
+            corrections[rows] = outside / (kinetic[rows] + shifts)
+            return adjoint_product(self._hidden[rows], outside)
+
+        def add_hidden(rows: slice) -> Array:
+            corrections[rows] += np.dot(self._hidden[rows], on_hidden)
+            return adjoint_product(table[rows], corrections[rows])
+
+        on_hidden = self._gains * damping * sum_over_rows(eliminate_locals, table)
+        moments = sum_over_rows(add_hidden, table)
+        corrections[space.wave_count :] = (residuals[space.wave_count :] - hamiltonian.on_locals(moments)) / gaps
         return corrections

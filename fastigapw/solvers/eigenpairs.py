@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals, as_reals
+from fastigapw.arrays import Array, Reals, as_reals, sliced_product
 from fastigapw.kernels.ritz import ritz_coefficients
-from fastigapw.runtime.spread import shares, spread
+from fastigapw.runtime.spread import sum_over_rows
 
 Pencil = Callable[[Array], tuple[Array, Array]]
 """From x to H x and M x."""
@@ -62,9 +61,9 @@ def rayleigh_ritz(basis: Array, applied: Array, weighted: Array) -> tuple[Reals,
 
     def products(rows: slice) -> Array:
         adjoint = basis[rows].conj().T
-        return np.array([np.dot(adjoint, weighted[rows]), np.dot(adjoint, applied[rows])])
+        return np.array([sliced_product(adjoint, weighted[rows]), sliced_product(adjoint, applied[rows])])
 
-    gram, projected = reduce(np.add, spread(products, shares(len(basis), basis.size)))
+    gram, projected = sum_over_rows(products, basis)
     values, coefficients = np.empty(len(gram)), np.empty_like(gram)
     rank = ritz_coefficients(gram, projected, values, coefficients)
     return values[:rank], np.ascontiguousarray(coefficients[:, :rank]), gram

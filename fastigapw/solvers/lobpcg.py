@@ -6,9 +6,9 @@ improved but need not converge, and they keep a cluster at the edge of the block
 
 import numpy as np
 
-from fastigapw.arrays import Array
+from fastigapw.arrays import Array, sliced_product
 from fastigapw.kernels.ritz import add_search_directions, rayleigh_residuals
-from fastigapw.runtime.spread import shares, spread
+from fastigapw.runtime.spread import row_batches, spread, sum_over_rows
 from fastigapw.solvers.eigenpairs import Eigenpairs, Pencil, Preconditioner, Target, column_products, rayleigh_ritz
 
 _REFRESH = 25  # steps after which H X and M X are recomputed, as updating them gathers rounding
@@ -16,17 +16,18 @@ _REFRESH = 25  # steps after which H X and M X are recomputed, as updating them 
 
 def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: Target) -> Eigenpairs:
     wanted, count = len(target.goals), start.shape[1]
-    # One array holds the vectors, H times them and M times them, so that one product updates all three.
-    kept = np.stack([start, *pencil(start)])
-    values, coefficients, _ = rayleigh_ritz(*kept)
-    kept = _combine(kept, coefficients)
+    # The vectors, H times them and M times them. Each has the columns X, P and W, and is updated in place.
+    blocks = np.empty((3, len(start), 3 * count), start.dtype)
+    trial = _extended(blocks, 0, (start, *pencil(start)))
+    values, coefficients, _ = rayleigh_ritz(*trial)
+    kept = _combined(trial, coefficients)
     applications, count = count, len(values)
     history: list[float] = []
     measures: list[float] = []
     for step in range(target.max_iterations + 1):
         # Graded knots give the projected problem huge eigenvalues, which cost the small ones digits; these have them.
         residuals, squares = np.empty((kept.shape[1], count), kept.dtype), np.empty(count)
-        rayleigh_residuals(kept, values, residuals, squares)
+        rayleigh_residuals(blocks, values, residuals, squares)
         corrections, norms = precondition(residuals, values), np.sqrt(squares[:wanted])
         errors = np.abs(column_products(residuals, corrections)[:wanted])
         measure = norms if target.on_residual else errors
@@ -40,48 +41,52 @@ def lobpcg(pencil: Pencil, precondition: Preconditioner, start: Array, target: T
         active = np.ones(count, bool)
         active[:wanted] = measure > target.goals
         fresh = _orthogonalised(np.compress(active, corrections, axis=1), kept)
-        trial = _side_by_side(kept, (fresh, *pencil(fresh)))
+        del residuals, corrections
+        trial = _extended(blocks, kept.shape[2], (fresh, *pencil(fresh)))
         applications += fresh.shape[1]
-        kept = trial[:, :, : kept.shape[2]]  # so that one copy is freed
         if step % _REFRESH == _REFRESH - 1:
-            trial[1], trial[2] = pencil(trial[0])
+            trial[1], trial[2] = pencil(np.ascontiguousarray(trial[0]))
             applications += trial.shape[2]
         _, coefficients, gram = rayleigh_ritz(*trial)
         if coefficients.shape[1] < count:  # rounding has made M indefinite on the block
             break
         chosen = np.empty((len(gram), 2 * count), gram.dtype)
         width = add_search_directions(gram, coefficients, np.flatnonzero(active), count, chosen)
-        kept = _combine(trial, chosen[:, :width])
-        del trial
+        kept = _combined(trial, chosen[:, :width])
     order = np.argsort(values[:wanted], kind="stable")  # rounding can swap the members of a degenerate level
     every = np.append(order, np.arange(wanted, count))
-    vectors = np.ascontiguousarray(kept[0][:, every])
+    vectors = np.take(blocks[0], every, axis=1)
     return Eigenpairs(values[every], vectors, norms[order], errors[order], converged, step, applications, history)
 
 
 def _orthogonalised(fresh: Array, kept: Array) -> Array:
-    rows = shares(len(fresh), kept[0].size)
-    overlaps = np.sum(spread(lambda own: np.dot(fresh[own].conj().T, kept[2, own]), rows), axis=0).conj().T
-    spread(lambda own: np.subtract(fresh[own], np.dot(kept[0, own], overlaps), out=fresh[own]), rows)
+    def project(rows: slice) -> None:
+        fresh[rows] -= sliced_product(kept[0, rows], overlaps)
+
+    overlaps = sum_over_rows(lambda rows: sliced_product(fresh[rows].conj().T, kept[2, rows]), kept[0]).conj().T
+    spread(project, row_batches(kept[0]))
     return fresh
 
 
-def _side_by_side(kept: Array, fresh: tuple[Array, ...]) -> Array:
-    joined = np.empty((*kept.shape[:2], kept.shape[2] + fresh[0].shape[1]), kept.dtype)
+def _extended(blocks: Array, used: int, fresh: tuple[Array, ...]) -> Array:
+    """The columns in use, once these follow the first `used`."""
+    trial = blocks[:, :, : used + fresh[0].shape[1]]
 
-    def join(rows: slice) -> None:
-        for target, old, new in zip(joined, kept, fresh, strict=True):
-            np.concatenate([old[rows], new[rows]], axis=1, out=target[rows])
+    def copy(rows: slice) -> None:
+        for block, new in zip(trial, fresh, strict=True):
+            block[rows, used:] = new[rows]
 
-    spread(join, shares(kept.shape[1], joined[0].size))
-    return joined
+    spread(copy, row_batches(trial[0]))
+    return trial
 
 
-def _combine(blocks: Array, coefficients: Array) -> Array:
-    rows = blocks.reshape(-1, blocks.shape[2])
-    combined, coefficients = (
-        np.empty((len(rows), coefficients.shape[1]), rows.dtype),
-        np.ascontiguousarray(coefficients),
-    )
-    spread(lambda own: np.dot(rows[own], coefficients, out=combined[own]), shares(len(rows), blocks[0].size))
-    return combined.reshape(3, blocks.shape[1], -1)
+def _combined(trial: Array, coefficients: Array) -> Array:
+    """The combinations take the place of the first columns."""
+    kept = trial[:, :, : coefficients.shape[1]]
+
+    def combine(rows: slice) -> None:
+        for old, new in zip(trial, kept, strict=True):
+            new[rows] = sliced_product(old[rows], coefficients)
+
+    spread(combine, row_batches(trial[0]))
+    return kept
