@@ -37,12 +37,16 @@ class PoissonSolver(Protocol):
 
 
 class Shell(NamedTuple):
-    """The free atom's shell of this `number`, in a patch: its `orbitals` as columns, and one electron's `density`."""
+    """The free atom's shell of this `number`, in a patch: its `orbitals` as columns, and one electron's `density`.
+
+    `transfer` is that density less an electron from the outer part of the patch, so it has no potential outside.
+    """
 
     patch: int
     number: int
     orbitals: Reals
     density: Reals
+    transfer: Reals
 
 
 class Discretisation(DGForm, ABC):

@@ -11,6 +11,7 @@ from fastigapw.arrays import Array, Reals
 from fastigapw.hybrid.fields import FieldSpace
 from fastigapw.hybrid.grid import FourierGrid
 from fastigapw.hybrid.modes import Modes
+from fastigapw.runtime.spread import spread
 
 _SCREENING = 0.8  # k₀, in 1/bohr; `python -m perf.refit scf` counts the steps at other values
 _BAND = 2.5 * _SCREENING  # shorter waves are hardly screened
@@ -30,14 +31,16 @@ class Screening:
             smooth = self._grid.values(blur * self._modes.adopt(fields.modes, local_states))
             self._response = np.clip(smooth, 1e-12, self._response)
 
-    def __call__(self, residual: Reals) -> Reals:
+    def __call__(self, residual: Reals, outside: Array) -> Reals:
+        """`outside` is the load of the residual's series. With the patches' loads it gives the true coefficients."""
         fields, modes = self._fields, self._modes
-        outside, parts = fields.split(fields.load(residual))  # from which its true Fourier coefficients follow
-        moments = modes.adopt(fields.modes, outside)
-        for sampler, part in zip(self._samplers, parts, strict=True):
-            moments = moments + sampler.moments(part)
+        parts = [
+            patch.field_weights * part for patch, part in zip(fields.patches, fields.split(residual)[1], strict=True)
+        ]
+        in_patches = spread(lambda number: self._samplers[number].moments(parts[number]), range(len(parts)))
+        moments = sum(in_patches, modes.adopt(fields.modes, outside))
         screened = self._screened(moments / modes.cell.volume)
-        inside = [sampler.field(screened) for sampler in self._samplers]
+        inside = spread(lambda sampler: sampler.field(screened), self._samplers)
         return residual - fields.join(fields.modes.adopt(modes, screened), inside)
 
     def _screened(self, charge: Array) -> Array:

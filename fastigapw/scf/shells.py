@@ -4,6 +4,8 @@ A d or f shell at the Fermi level fills or empties wholly when its level moves b
 it by about a hartree. No linear mixer can follow that. So the states of a step are filled again, with each level
 shifted by its share in those shells times the potential that the new filling makes there. The mixer gets the density of
 that filling, whose residual is nearly linear and vanishes with the true one.
+
+A shell takes its electrons from its own atom. Charge that moves further is left to `Screening`.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,18 +61,18 @@ class NarrowShells:
         return np.asarray(self._members / self._members[0].sum(axis=0))
 
     def _density(self, moved: Reals) -> Reals:
-        """Of so many electrons in each group, for the first rows. Their charge comes from the whole cell."""
+        """Of so many electrons in each group, for the first rows."""
         density = np.zeros((len(moved), self._fields.size))
-        density[0] -= moved[0].sum() / self._fields.modes.cell.volume * self._fields.one
         parts = self._fields.split(density)[1]
         for shell, counts in zip(self._shells, np.einsum("rsg,rg->sr", self._shares[: len(moved)], moved), strict=True):
-            parts[shell.patch] += np.multiply.outer(counts, shell.density)
+            parts[shell.patch][0] += counts[0] * shell.transfer
+            parts[shell.patch][1:] += np.multiply.outer(counts[1:], shell.density)
         return density
 
     def _shifts(self, load: Reals) -> Reals:
-        """What a potential does to each group's level."""
-        parts, mean = self._fields.split(load)[1], load @ self._fields.one / self._fields.modes.cell.volume
-        return np.asarray([np.vdot(parts[own.patch], own.density) for own in self._shells] @ self._shares[0] - mean)
+        """What a potential does to each group's level, against those of the atom's other electrons."""
+        parts = self._fields.split(load)[1]
+        return np.asarray([np.vdot(parts[own.patch], own.transfer) for own in self._shells] @ self._shares[0])
 
     def __len__(self) -> int:
         return len(self._shells)

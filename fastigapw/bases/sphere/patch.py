@@ -86,14 +86,16 @@ class SpherePatch:
         field[:, 0] = function(self.radial.radii) / Y00
         return field
 
-    def shell(self, ell: int, function: Reals) -> tuple[Reals, Reals]:
-        """The orbitals of a radial function, normalised within the sphere, and their mean density."""
+    def shell(self, ell: int, function: Reals) -> tuple[Reals, Reals, Reals]:
+        """The orbitals of a radial function, normalised within the sphere; their mean density; and its `transfer`."""
         radial = self.radial
         function = function / np.sqrt(radial.weights @ function**2)
         coefficients = (radial.weights * function) @ radial.values[:, radial.of(ell)]
         orbitals = np.zeros((self.size, 2 * ell + 1))
         orbitals[slice(*self.starts[[ell**2, (ell + 1) ** 2]])] = np.kron(np.eye(2 * ell + 1), coefficients[:, None])
-        return orbitals, self.radial_field(lambda _: function**2 / (4 * np.pi), np.zeros(3))
+        density = self.radial_field(lambda _: function**2 / (4 * np.pi), np.zeros(3))
+        rim = self.radial_field(lambda r: r**2 / (4 * np.pi * radial.weights @ r**2), np.zeros(3))
+        return orbitals, density, density - rim
 
     def sampler(self, modes: Modes) -> BesselSampler:
         return BesselSampler(modes, self.centre, self.radial.radii, self.angular.field_lmax)
