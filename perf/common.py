@@ -51,6 +51,11 @@ def whole_process(source, threads=1):
     return Process(table, time.perf_counter() - start, peak)
 
 
+def stolen_seconds():
+    """For which the host of a virtual machine has so far kept its cores from running, summed over them."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def machine():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from ase.build import bcc110, bulk, fcc111, molecule
+from ase.build import bcc110, bulk, fcc100, fcc111, molecule
 from ase.units import Bohr, Hartree
 from open_cases import buckled_sheet, molecule_in_box, polar_source
 from reference_cases import box, case, discretise, run
@@ -180,3 +180,13 @@ def test_a_long_cell_with_a_gap_is_screened_too(monkeypatch):
     plain = run(source)
     assert screened.band_gap > 0.05 and screened.energy == pytest.approx(plain.energy, abs=1e-5)
     assert len(screened.to_dict()["history"]) < len(plain.to_dict()["history"])
+
+
+def test_refilling_a_narrow_shell_puts_no_charge_or_potential_in_the_vacuum():
+    form = discretise(source_of(fcc100("Cu", (1, 1, 1), a=3.6, vacuum=4)) | {"basis": {"tolerance": 0.01}})
+    fields, (shell,) = form.basis.fields, form.narrow_shells()
+    electron, transfer = (fields.join(np.zeros(fields.modes.size), [own]) for own in (shell.density, shell.transfer))
+    assert fields.integral @ electron == pytest.approx(1) and fields.integral @ transfer == pytest.approx(0, abs=1e-12)
+    potential = form.poisson(None).potential(transfer)
+    assert np.ptp(fields.evaluate(potential, np.array([[0, 0, 0.0], [1, 1, 4]]))) < 1e-9
+    assert fields.load(potential) @ transfer > 0.1
