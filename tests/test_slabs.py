@@ -28,8 +28,7 @@ def test_a_uniform_density_of_states_screens_as_thomas_and_fermi_say():
     states[fields.modes.zero], series[[longest, -1 - longest]] = 0.03, 1
     wave = fields.join(series, [patch.sampler(fields.modes).field(series) for patch in fields.patches])
     square = fields.modes.lengths[longest] ** 2
-    step = Screening(fields, states)(wave, fields.series_load(series))
-    assert step == pytest.approx(wave * square / (square + 4 * np.pi * 0.03), abs=1e-4)
+    assert Screening(fields, states)(wave) == pytest.approx(wave * square / (square + 4 * np.pi * 0.03), abs=1e-4)
 
 
 def test_steps_do_not_grow_with_the_thickness_of_a_metal(monkeypatch):

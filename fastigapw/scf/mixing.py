@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.arrays import Indices, Reals
 from fastigapw.model.vacuum import open_axes
 from fastigapw.numerics.mixing import Mixer, Secant
 from fastigapw.scf.density import fermi_states
@@ -32,14 +32,12 @@ class Residual(NamedTuple):
     """Output less input density: its norms in L² and in the equation's metric.
 
     The mixer gets it with the narrow shells filled again, as a field and times that metric.
-    `outside` is the load of its charge's series.
     """
 
     l2: float
     change: float
     field: Reals
     weighted: Reals
-    outside: Array
 
 
 class DensityMixer:
@@ -104,7 +102,7 @@ class DensityMixer:
             move, pull = self._shells.response(iteration.spectrum, shares, weighted)
             self._is_stiff = team.agree(self._is_stiff or bool(move[0] @ pull[0] > (_STIFF * change) ** 2))
             residual, weighted = residual + move, weighted + pull
-        return Residual(l2, change, residual, weighted, self._fields.split(load[0])[0])
+        return Residual(l2, change, residual, weighted)
 
     @cached_property
     def _open_axes(self) -> Indices:
@@ -131,7 +129,7 @@ class DensityMixer:
         if occupations.band_gap != 0 and (not self._is_uneven or len(self._open_axes) == 3):
             return None
         self._screening = self._screening or self._new_screening()
-        return np.vstack([self._screening(residual.field[0], residual.outside), residual.field[1:]])
+        return np.vstack([self._screening(residual.field[0]), residual.field[1:]])
 
     def next_density(self, residual: Residual) -> Reals:
         density, step = self._iteration.density, self._preconditioned(residual)

@@ -31,12 +31,9 @@ class Screening:
             smooth = self._grid.values(blur * self._modes.adopt(fields.modes, local_states))
             self._response = np.clip(smooth, 1e-12, self._response)
 
-    def __call__(self, residual: Reals, outside: Array) -> Reals:
-        """`outside` is the load of the residual's series. With the patches' loads it gives the true coefficients."""
+    def __call__(self, residual: Reals) -> Reals:
         fields, modes = self._fields, self._modes
-        parts = [
-            patch.field_weights * part for patch, part in zip(fields.patches, fields.split(residual)[1], strict=True)
-        ]
+        outside, parts = fields.split(fields.load(residual))  # from which its true Fourier coefficients follow
         in_patches = spread(lambda number: self._samplers[number].moments(parts[number]), range(len(parts)))
         moments = sum(in_patches, modes.adopt(fields.modes, outside))
         screened = self._screened(moments / modes.cell.volume)

@@ -5,7 +5,8 @@ it by about a hartree. No linear mixer can follow that. So the states of a step 
 shifted by its share in those shells times the potential that the new filling makes there. The mixer gets the density of
 that filling, whose residual is nearly linear and vanishes with the true one.
 
-A shell takes its electrons from its own atom. Charge that moves further is left to `Screening`.
+In a crystal a shell takes its electrons from the whole cell. A vacuum has none to give, so in a cell with one they come
+from the shell's own patch.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from fastigapw.hybrid.condensed import CondensedPotential
 from fastigapw.hybrid.form import Potential
 from fastigapw.model.model import SPIN_SIGNS
 from fastigapw.model.symmetry import Symmetry
+from fastigapw.model.vacuum import open_axes
 from fastigapw.scf.occupations import fill_states
 from fastigapw.scf.spectrum import Spectrum
 
@@ -49,6 +51,9 @@ class NarrowShells:
             sign = signs[images[:, shell.patch] == first].mean()
             self._members[:, number, groups.index((first, shell.number))] = [1, sign][:spins]
         self._fields, self._metric = fields, metric
+        is_open = bool(shells) and len(open_axes(basis.model)) > 0
+        self._charges = [own.transfer if is_open else own.density for own in shells]
+        self._background = 0.0 if is_open else 1 / fields.modes.cell.volume
         self._softness = np.linalg.inv(
             np.reshape(
                 [self._shifts(metric(self._density(own[None]))[0]) for own in np.eye(len(groups))], (len(groups),) * 2
@@ -63,16 +68,18 @@ class NarrowShells:
     def _density(self, moved: Reals) -> Reals:
         """Of so many electrons in each group, for the first rows."""
         density = np.zeros((len(moved), self._fields.size))
-        parts = self._fields.split(density)[1]
-        for shell, counts in zip(self._shells, np.einsum("rsg,rg->sr", self._shares[: len(moved)], moved), strict=True):
-            parts[shell.patch][0] += counts[0] * shell.transfer
+        density[0] -= moved[0].sum() * self._background * self._fields.one
+        parts, shares = self._fields.split(density)[1], np.einsum("rsg,rg->sr", self._shares[: len(moved)], moved)
+        for shell, charge, counts in zip(self._shells, self._charges, shares, strict=True):
+            parts[shell.patch][0] += counts[0] * charge
             parts[shell.patch][1:] += np.multiply.outer(counts[1:], shell.density)
         return density
 
     def _shifts(self, load: Reals) -> Reals:
-        """What a potential does to each group's level, against those of the atom's other electrons."""
-        parts = self._fields.split(load)[1]
-        return np.asarray([np.vdot(parts[own.patch], own.transfer) for own in self._shells] @ self._shares[0])
+        """What a potential does to each group's level, against the place that its electrons come from."""
+        parts, mean = self._fields.split(load)[1], self._background * (load @ self._fields.one)
+        own = [np.vdot(parts[shell.patch], charge) for shell, charge in zip(self._shells, self._charges, strict=True)]
+        return np.asarray(own @ self._shares[0] - mean)
 
     def __len__(self) -> int:
         return len(self._shells)
