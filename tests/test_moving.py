@@ -149,7 +149,8 @@ def test_a_fixed_basis_claims_no_more_than_it_knows(start):
     ("name", "constraint", "expected"),
     [
         ("POSCAR", FixScaled([1], (True, True, False)), {"fixed_fractional": [True, True, False]}),
-        ("a.xyz", FixAtoms([1]), {"fixed": True}),
+        ("a.xyz", "F", {"fixed": True}),
+        ("b.traj", FixAtoms([1]), {"fixed": True}),
         ("a.traj", FixCartesian([1], (False, True, False)), {"fixed": [False, True, False]}),
         ("geometry.in", "constrain_relaxation x\nconstrain_relaxation z", {"fixed": [True, False, True]}),
         ("pw.in", "0 0 1", {"fixed": [True, True, False]}),
@@ -157,6 +158,8 @@ def test_a_fixed_basis_claims_no_more_than_it_knows(start):
 )
 def test_a_files_fixed_atoms_are_read(tmp_path, name, constraint, expected):
     texts = {
+        "a.xyz": '2\nLattice="3 0 0 0 3 0 0 0 3" Properties=species:S:1:pos:R:3:move_mask:L:1\n'
+        "He 0 0 0 T\nHe 1 1 1 {}\n",
         "geometry.in": "".join(f"lattice_vector {row}\n" for row in ("3 0 0", "0 3 0", "0 0 3"))
         + "atom 0 0 0 He\natom 1 1 1 He\n{}\n",
         "pw.in": "&system ibrav=1, A=3, nat=2, ntyp=1 /\nATOMIC_SPECIES\nHe 4 x\n"

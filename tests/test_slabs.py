@@ -182,7 +182,7 @@ def test_a_long_cell_with_a_gap_is_screened_too(monkeypatch):
 
 
 def test_refilling_a_narrow_shell_puts_no_charge_or_potential_in_the_vacuum():
-    form = discretise(source_of(fcc100("Cu", (1, 1, 1), a=3.6, vacuum=4)) | {"basis": {"tolerance": 0.01}})
+    form = discretise(source_of(fcc100("Ti", (1, 1, 1), a=4.1, vacuum=4)) | {"basis": {"tolerance": 0.01}})
     fields, (shell,) = form.basis.fields, form.narrow_shells()
     electron, transfer = (fields.join(np.zeros(fields.modes.size), [own]) for own in (shell.density, shell.transfer))
     assert fields.integral @ electron == pytest.approx(1) and fields.integral @ transfer == pytest.approx(0, abs=1e-12)
