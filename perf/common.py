@@ -1,9 +1,11 @@
 """What the benchmarks share: timers and a description of the machine."""
 
+import contextlib
 import json
 import math
 import os
 import platform
+import signal
 import subprocess
 import sys
 import time
@@ -37,23 +39,41 @@ class Process(NamedTuple):
 
 def whole_process(source, threads=1):
     """A run in a new process: its result, its time from start to end, and its peak resident memory in bytes."""
+    return processes_in_turn(source, [threads], None)[0]
+
+
+def processes_in_turn(source, thread_counts, turn):
+    """One for each count. Only one runs at a time, for `turn` seconds over its threads, so all see the same drift."""
+    running, seconds, finished = {}, dict.fromkeys(thread_counts, 0.0), {}
+    with contextlib.ExitStack() as stack:
+        while waiting := [own for own in thread_counts if own not in finished]:
+            for threads in waiting:
+                start = time.perf_counter()
+                if threads not in running:
+                    running[threads] = stack.enter_context(_started(source, threads))
+                    stack.callback(running[threads].kill)
+                process = running[threads]
+                process.send_signal(signal.SIGCONT)
+                try:
+                    finished[threads] = process.communicate(timeout=turn and turn / threads)
+                except subprocess.TimeoutExpired:
+                    process.send_signal(signal.SIGSTOP)
+                seconds[threads] += time.perf_counter() - start
+                if process.returncode:
+                    raise RuntimeError(f"the run failed:\n{finished[threads][1]}")
+    answers = [json.loads(finished[own][0]) for own in thread_counts]
+    return [Process(table, seconds[own], peak) for own, (table, peak) in zip(thread_counts, answers, strict=True)]
+
+
+def _started(source, threads):
     script = (
         "import json, sys, fastigapw;"
-        f"table = fastigapw.run(json.load(sys.stdin), threads={threads}).to_dict();"
+        f"table = fastigapw.run(json.loads(sys.argv[1]), threads={threads}).to_dict();"
         "peak = next(line for line in open('/proc/self/status') if 'VmHWM' in line);"
         "print(json.dumps([table, int(peak.split()[1]) * 1024]))"
     )
-    start = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, "-c", script], input=json.dumps(source), cwd=ROOT, capture_output=True, text=True, check=True
-    )
-    table, peak = json.loads(done.stdout)
-    return Process(table, time.perf_counter() - start, peak)
-
-
-def stolen_seconds():
-    """For which the host of a virtual machine has so far kept its cores from running, summed over them."""
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+    command = [sys.executable, "-c", script, json.dumps(source)]
+    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def machine():

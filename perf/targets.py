@@ -31,7 +31,7 @@ from fastigapw.numerics.tensor import outer
 from fastigapw.paper.integration import table_potential, table_v_out
 from fastigapw.result import run_of
 from perf import contenders
-from perf.common import ROOT, best_times, machine, stolen_seconds, whole_process
+from perf.common import ROOT, best_times, machine, processes_in_turn, whole_process
 from perf.studies import source_of
 from perf.workloads import CRYSTALS, PAPER, application, assembly, real_crystal
 
@@ -301,12 +301,10 @@ def open_cells():
 
 
 def large_cell():
-    one, before = whole_process(real_crystal("si64")), stolen_seconds()
-    two = whole_process(real_crystal("si64"), 2)
-    stolen = (stolen_seconds() - before) / (2 * two.seconds)
+    one, two = processes_in_turn(real_crystal("si64"), (1, 2), turn=10)
     yield at_most("si64", 900, one.seconds, " s")
     yield from _memory(real_crystal("si64"), one.peak, 8)
-    yield faster("si64 on two threads", "one", 1.6, two.seconds, one.seconds, f"; the host took {stolen:.0%}")
+    yield faster("si64 on two threads", "one", 1.6, two.seconds, one.seconds)
 
 
 def copper():

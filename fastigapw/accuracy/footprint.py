@@ -22,7 +22,7 @@ from fastigapw.solvers.kpoint import guard_count
 from fastigapw.solvers.schur import DENSE_RANK_RATIO, expected_rank
 
 INTERPRETER_BYTES = 2e8  # Python with NumPy, SciPy and Numba loaded; a run's own bytes come on top
-_WORKING_COPIES, _WHOLE_COPIES = 24, 1.5  # of its states, that an eigensolver holds; and that a change of basis makes
+_WORKING_COPIES, _WHOLE_COPIES = 20, 1.5  # of its states, that an eigensolver holds; and that a change of basis makes
 _KEPT_MATRICES, _WORKING_MATRICES, _WORKING_FACTORS = 3.5, 3, 1  # of waves by waves, and of waves by the Schur rank
 # Bytes for each point of the waves' FFT grid, mode of a field, entry of a patch's matrix and value of its field.
 _PER_GRID_POINT, _PER_MODE, _PER_ENTRY, _PER_VALUE = 25, 180, 34, 15
