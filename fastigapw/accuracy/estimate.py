@@ -77,6 +77,7 @@ def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, grid
     """
     # The user's solver settings apply to the solution, but must not loosen its estimate.
     job = replace(problem.job, solver=SolverSettings(states=solution.eigenvalues.shape[1]), scf=ScfSettings())
+    job = replace(job, is_for_energy=not problem.equation.measures_eigenvalues, largest_residual=None)
     # A star has at most as many waves as there are rotations that leave the k-point in place.
     is_one_enough = solution.unknowns[0] >= max(_ENOUGH_WAVES, _ENOUGH_STARS * grid.least_stabiliser)
     count = min(1 if is_one_enough else MOST_SAMPLED_KPOINTS, len(grid.weights))

@@ -33,7 +33,7 @@ _log = logging.getLogger("fastigapw")
 _LOOSE = 1e-4  # hartree: the tolerance for empty states, until they are reported
 _COLD_TOLERANCE = 3e-6  # hartree: the tolerance in a first step from free atoms
 _WARM_SHARE, _NEW_GRID_SHARE = 1e-2, 0.1  # in precisions: for a first step from a solution, and on a denser k-grid
-_CLOSE_RESIDUAL = 100.0  # the residual to expect in the error estimate's solves, in precisions
+_CLOSE_EXCESS = 15.0  # the first residual to expect in the error estimate's solves, over the one allowed
 _DENSITY_SHARE = 0.04  # the share of the density's residual that may come from the errors of the states
 _LEAST_EXCESS = 3.0  # for that share, the residual counts as at least this many times the one allowed
 _TOLERANCE_SLACK = 30.0  # states that miss the needed tolerance by more than this factor are solved again
@@ -108,8 +108,12 @@ class Loop:
         self.history: list[dict[str, float]] = []
         self._mixer = DensityMixer(self.iteration, start)
         self._tolerance = self._last_tolerance = _COLD_TOLERANCE
-        if start is not None and start.is_close:
-            self._tolerance = self.eigensolver_tolerance(_CLOSE_RESIDUAL * self.precision)
+        is_for_estimate = start is not None and start.is_close
+        # The estimate needs only a digit or two of the change in a force, so it may stop once the energy has settled.
+        self._is_for_energy = problem.job.is_for_energy and (is_for_estimate or not problem.job.properties.are_wanted)
+        self._watches_energy = self._is_for_energy and recipe.has_slow_waves
+        if is_for_estimate:
+            self._tolerance = self.eigensolver_tolerance(_CLOSE_EXCESS * self._allowed_residual())
         elif start is not None and start.density is not None and start.occupation_numbers is not None:
             self._tolerance = _WARM_SHARE * self.precision
 
@@ -129,14 +133,26 @@ class Loop:
         """Return the ratio of the residual to the one allowed. A user's bound is on the L² norm."""
         if self.settings.tolerance is not None:
             return residual.l2 / self.settings.tolerance
+        return residual.norm / self._allowed_residual()
+
+    def _allowed_residual(self) -> float:
+        """Return the norm of the residual at which the loop may stop."""
         job = self.problem.job
-        is_for_energy = job.is_for_energy and not job.properties.are_wanted
-        allowed = self.equation.allowed_residual(self.precision, self._mixer.size, is_for_energy)
+        allowed = self.equation.allowed_residual(self.precision, self._mixer.size, self._is_for_energy)
         if job.properties.force_tolerance is not None:
             allowed = min(allowed, _NOISE_SHARE * job.properties.force_tolerance / _FORCE_RESPONSE)
         if job.largest_residual is not None:
             allowed = min(allowed, job.largest_residual)
-        return residual.norm / max(allowed, _ROUNDING * self._mixer.size)
+        return max(allowed, _ROUNDING * self._mixer.size)
+
+    def _is_energy_moving(self) -> bool:
+        """Whether the energy may still change by more than the precision, though the residual is small.
+
+        The Coulomb norm hardly sees the ripples of a thin density (`Recipe.has_slow_waves`). So a loop that stops on
+        the energy alone must also see it settle from one step to the next.
+        """
+        energies = [step["energy"] / len(self.problem.job.model.charges) for step in self.history[-2:]]
+        return self._watches_energy and (len(energies) < 2 or abs(energies[1] - energies[0]) > self.precision)
 
     def _is_at_rounding(self, norms: list[float]) -> bool:
         """Whether rounding keeps the residual from falling, so that the loop may stop.
@@ -189,7 +205,7 @@ class Loop:
             self.history.append({"energy": math.fsum(iteration.energy_parts.values()), "residual": residual.l2})
             self._report(norms, excess, time.perf_counter() - start)
             error = self.equation.error_of(norm, self._mixer.size)
-            is_settled = excess <= 1 or self._is_at_rounding(norms)
+            is_settled = (excess <= 1 and not self._is_energy_moving()) or self._is_at_rounding(norms)
             is_settled = is_settled or (not is_final and len(norms) >= _MOST_COARSE_STEPS)
             with self.problem.stopwatch.stage("density"):
                 is_settled = is_settled and not (is_final and self._mixer.leaves_saddle(self.precision))

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import fastigapw
+from fastigapw.result import run_of
+from fastigapw.scf.equations import KohnSham
 from tests.cases.reference import CASES, box, case, crystal, model_error, random_problem, run, system
 
 PLANE = ("example1", "example2", "example3", "square-coulomb", "bloch-pair", "hexagonal")
@@ -165,6 +167,17 @@ def test_a_gradient_functional_reaches_a_tight_tolerance_where_the_density_is_th
     for tolerance in (1e-6, 1e-7):
         result = run(helium | {"basis": {"tolerance": tolerance}})
         assert -1e-7 < result.energy - reference < result.error_estimate <= tolerance
+
+
+@pytest.mark.slow
+def test_the_richer_solves_may_stop_on_the_energy_and_give_the_same_estimate(monkeypatch):
+    """In lithium fluoride their first step has a small residual, but only a third of the patches' error."""
+    sites = [("Li", (0, 0, 0)), ("F", (0.5, 0.5, 0.5))]
+    salt = crystal(3.808 * (1 - np.eye(3)), sites, 2, model={"xc": "pbe"}, basis={"tolerance": 3e-6})
+    usual = run_of(run(salt)).outcome.estimate
+    monkeypatch.setattr(KohnSham, "estimate_slack", 1e-3)
+    strict = run_of(run(salt)).outcome.estimate
+    assert (usual.plane_waves, usual.patches) == pytest.approx((strict.plane_waves, strict.patches), rel=0.3)
 
 
 @pytest.mark.slow
