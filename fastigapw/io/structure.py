@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from fastigapw.errors import InputError
 from fastigapw.io import extras
 from fastigapw.io.boundaries import check_vacuum, treatment
 from fastigapw.io.digits import FileText
-from fastigapw.io.formats.lines import UNIT
+from fastigapw.io.formats.lines import UNIT, check_count
 from fastigapw.io.formats.recognition import format_name
 from fastigapw.io.geometry import build_geometry, check_occupancy, convert_to_bohr
 from fastigapw.io.problems import refusal, warn
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 MAX_STRUCTURE_BYTES = 16 * MIB
 
 _MAX_LINES, _MAX_LINE_LENGTH = 600_000, MIB  # 16 MiB of coordinates have fewer lines than this
+_PDB_ATOM = re.compile(r"^(?:ATOM|HETATM)", re.M)
 _INTO_A_BOX = "to put it in a box, call atoms.center(vacuum=4) in ASE"
 
 
@@ -160,6 +162,9 @@ def _read_last(path: str, text: str | None, data: bytes, key: str, files: list[s
         return xyz.read_xyz(text, key)
     if name in ("cif", "aims", "espresso-in", "vasp", "extxyz"):
         raise ValueError("it has control characters, or is in an unknown encoding")
+    if text is not None and name == "proteindatabank":  # ASE would take seconds to read a protein that is then refused
+        count = max(len(_PDB_ATOM.findall(model)) for model in text.split("\nEND"))
+        check_count(count, count, key)
     extras.warn_of_passed_over(text or "", name, key)
     return _read_with_ase(path, name, text, data)
 

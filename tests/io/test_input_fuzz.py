@@ -71,6 +71,7 @@ def test_mutated_bytes(tmp_path, name, rounds=60):
         ("pw.in", lambda: SAMPLES["pw.in"].replace("nat = 2", "nat = 1000000"), "limit of 1000"),
         ("pw.in", lambda: SAMPLES["pw.in"].replace("nspin = 2", "a = 999*1 " * 999), "more than 20000 values"),
         ("geometry.in", lambda: "atom 0 0 0 H\n" * 100_000, "limit of 1000 atoms"),
+        ("a.pdb", lambda: "ATOM\n" * 100_000, "100000 atoms, more than the limit"),
         ("a.toml", lambda: "a." * 100_000 + "a = 1", "too many parts"),
     ],
 )
