@@ -12,6 +12,7 @@ from fastigapw.arrays import Array, Reals, adjoint_product
 from fastigapw.errors import InputError
 from fastigapw.hamiltonian.condensed_space import CondensedSpace
 from fastigapw.hamiltonian.dg import patch_kinetic_energy
+from fastigapw.hamiltonian.hamiltonian import kinetic_guess
 from fastigapw.hamiltonian.space import FACTOR
 from fastigapw.numerics.lapack import Cholesky
 from fastigapw.runtime.spread import sum_over_rows
@@ -92,8 +93,8 @@ class ConfinedWaveInverse:
         return np.concatenate([waves, -self._space.on_locals(self._space.moments_of(waves)) / self._gaps(eigenvalues)])
 
     def __call__(self, residuals: Array, eigenvalues: Reals) -> Array:
-        space, gaps, depths = self._space, self._gaps(eigenvalues), self._mean - eigenvalues
-        shifts = _LEAST_SHIFT + np.maximum(depths, -0.5 * depths)  # as in `Hamiltonian.kinetic_energies`
+        space, gaps = self._space, self._gaps(eigenvalues)
+        shifts = _LEAST_SHIFT + kinetic_guess(eigenvalues, self._mean)
         scale = patch_kinetic_energy(max(space.basis.widths))
         damping = (_CONFINED_SHIFT + scale) / (np.maximum(shifts, _CONFINED_SHIFT) + scale)
         corrections, table, kinetic = np.empty_like(residuals), space.moments, space.waves.kinetic[:, None]

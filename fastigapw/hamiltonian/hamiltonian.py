@@ -29,6 +29,11 @@ _LEAST_KINETIC = 0.15  # hartree: a preconditioner takes no state to have less k
 _SMALL = 100  # up to this matrix size LAPACK is as quick as iterating; `make studies ONLY=eigensolvers` measures it
 
 
+def kinetic_guess(eigenvalues: Reals, mean: float) -> Reals:
+    """Return max(V - λ, ½(λ - V)) for each eigenvalue λ, where V is the `mean` interstitial potential."""
+    return np.maximum(mean - eigenvalues, 0.5 * (eigenvalues - mean))
+
+
 @dataclass(frozen=True, eq=False)
 class Matrices:
     """The blocks of H = [[H^a, H^c], [H^c†, H^b]] and M = diag(M^a, M^b). H^b and M^b are SciPy CSR arrays."""
@@ -153,12 +158,8 @@ class Hamiltonian(ABC):
         return max(_LEAST_KINETIC, 0.25 * (2 * np.pi / self.space.basis.model.cell.length) ** 2)
 
     def kinetic_energies(self, eigenvalues: Reals) -> Reals:
-        """Guess each state's kinetic energy, which is the preconditioner's *shift* for it.
-
-        shift = `least_kinetic` + max(V - λ, ½(λ - V)), for the eigenvalue λ and the mean interstitial potential V.
-        """
-        depths = self.potential.mean - eigenvalues
-        return self.least_kinetic + np.maximum(depths, -0.5 * depths)
+        """Return the preconditioner's *shift* for each state: a guess at its kinetic energy."""
+        return self.least_kinetic + kinetic_guess(eigenvalues, self.potential.mean)
 
     def precondition(self, residuals: Array, eigenvalues: Reals) -> Array:
         """Apply a positive definite approximation to (H - λM)⁻¹, with one eigenvalue λ for each column."""

@@ -4,6 +4,7 @@ A function's *trace* is its value on a patch's surface. The large DG penalty cou
 TB-DG inverts their block exactly. `solver.preconditioner = "schur"`, the default, is each Hamiltonian's own.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from fastigapw.solvers.eigenpairs import Preconditioner
 
 LARGEST_TRACE_BLOCK = 15_000  # the most unknowns in a trace block, which is a dense matrix
 _LEAST_DIAGONAL = 1e-14  # Jacobi's entries are at least this share of the largest, so that none is zero
-_FIRST_DELTA, _DELTA_GROWTH = 1 / 16, 4  # a choice: the first δ > 0 in hartree, and its factor after each failure
+_DELTAS = 0.0, *(4.0 ** np.arange(-2, 24))  # a choice: the trial values of δ, in hartree
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,20 +63,19 @@ def trace_block(hamiltonian: Hamiltonian) -> BlockPreconditioner:
             f"solver.preconditioner: the trace block would be a dense matrix of order {len(rows)}, "
             f"above the limit of {LARGEST_TRACE_BLOCK}; use schur"
         )
-    block, delta = hamiltonian.trace_block(), 0.0
+    block = hamiltonian.trace_block()
 
     def factorise(delta: float) -> Array:
         shifted = block.copy(order="F")
         shifted.flat[:: len(rows) + 1] += delta
         return np.asarray(cholesky(shifted, overwrite_a=True, check_finite=False))
 
-    while True:
-        try:
+    for delta in _DELTAS:
+        with suppress(np.linalg.LinAlgError):
             factor = factorise(delta)
-        except np.linalg.LinAlgError:
-            delta = max(_DELTA_GROWTH * delta, _FIRST_DELTA)
-        else:  # the least δ that works would leave the block nearly singular
+            # The least δ that works would leave the block nearly singular.
             return BlockPreconditioner(diagonal, rows, factorise(2 * delta) if delta else factor)
+    raise InputError("solver.preconditioner: no shift makes the trace block positive definite; use schur")
 
 
 def preconditioner_named(name: str, hamiltonian: Hamiltonian) -> Preconditioner:

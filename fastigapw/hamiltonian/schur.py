@@ -14,12 +14,14 @@ columns Q, of shape (plane waves, at most the rank). Otherwise S is factorised a
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, adjoint_product, real_product
+from fastigapw.errors import InputError
 from fastigapw.hamiltonian.blocks import Coupling, PatchOperator
 from fastigapw.hamiltonian.space import DGSpace
 from fastigapw.spaces.basis import Basis
@@ -30,7 +32,7 @@ CHUNK_ENTRIES = 4_000_000  # about the most numbers that a batch of states in a 
 _TRANSITION = 4.5
 _RANK_DENSITY = {2: 0.3, 3: 0.11}  # by dimension; Weyl's law gives 0.25 and 0.071
 # The numbers below are choices, which affect the preconditioner's cost and quality.
-_FIRST_FLOOR, _FLOOR_GROWTH = 1e-16, 100  # the multiple of D added to a dense S, and its factor after each failure
+_FLOORS = 1e-16 * 100.0 ** np.arange(16)  # the multiples of D that are added to a dense S, in the order tried
 _DIRECT_ORDER = 48  # a triangular matrix of up to this many rows is inverted in one call
 _NEGLIGIBLE_RANGE = 1e-5, 2e-3  # the bounds on the *negligible norm*, below which Lanczos drops a new direction
 # A restart of Lanczos takes this many random probes, or a full block if the negligible norm is below the second number.
@@ -140,19 +142,15 @@ def invert_complement(space: DGSpace, shift: float) -> DenseInverse | LowRankInv
     """Return S⁻¹, dense or of low rank, whichever is cheaper.
 
     A dense S may be singular to rounding, so a multiple of D is added. The multiple starts tiny, and grows until the
-    sum is positive definite. That must happen in the end, because D is positive.
+    sum is positive definite. That happens in the end, because D is positive.
     """
     if not is_dense(space):
         return low_rank_inverse(space, shift)
     matrix, diagonal = dense_complement(space, shift), space.waves.kinetic + shift
-    floor = _FIRST_FLOOR
-    while True:
-        try:
-            factor = np.linalg.cholesky(matrix + np.diag(floor * diagonal))
-            break
-        except np.linalg.LinAlgError:
-            floor *= _FLOOR_GROWTH
-    return DenseInverse(shift, _invert_lower(factor))
+    for floor in _FLOORS:
+        with suppress(np.linalg.LinAlgError):
+            return DenseInverse(shift, _invert_lower(np.linalg.cholesky(matrix + np.diag(floor * diagonal))))
+    raise InputError("basis.penalty: the kinetic energy is far from positive; raise the penalty, or leave it out")
 
 
 def _invert_lower(factor: Array) -> Array:

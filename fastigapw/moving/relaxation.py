@@ -115,7 +115,9 @@ def relax(
     assert surface.result is not None
     failure = None if converged else f"after {steps} steps a force or the stress is still above fmax = {fmax:g}"
     estimate = run_of(surface.result).outcome.estimate
-    if estimate is not None and force_excess(estimate, job.properties) > 1 and (converged or job.basis.estimate):
+    # Far from the minimum a chosen basis is coarse on purpose, so only a fixed one is blamed for an unfinished run.
+    may_blame_basis = converged or is_fixed(job.model, job.basis)
+    if may_blame_basis and estimate is not None and force_excess(estimate, job.properties) > 1:
         failure = f"the errors of this basis are above fmax = {fmax:g}; refine it, or leave it to be chosen"
     relaxation = Relaxation(log.frames[-1], with_warnings(surface.result), table, failure is None)
     if output is not None and ranks.rank == 0:
@@ -156,7 +158,7 @@ def starting_atoms(job: Job, held: FixedCoordinates) -> Atoms:
         raise refusal("atoms", "a relaxation needs elements, and not other nuclear charges")
     atoms = Atoms(model.charges.astype(int), given_positions(job.source) * Bohr, cell=model.cell.lattice * Bohr)
     atoms.pbc, atoms.constraints = job.periodic or True, held.to_ase()
-    if model.moments is None and _has_given_moments(job):
+    if model.moments is None and _has_given_moments(job):  # a run without spin hands on the moments that it ignored
         vectors = as_vectors(job.given_moments)
         atoms.set_initial_magnetic_moments(vectors if vectors[:, :2].any() else vectors[:, 2])
     else:

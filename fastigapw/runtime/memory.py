@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 _GROUP_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # by controller; version 2 names none
-_UNKNOWN_MACHINE = 16e9  # bytes, where the system does not say
+_UNKNOWN_MACHINE = 16e9  # the bytes that caches are sized for, where the system does not say
 # Each mount is the topmost control group that it shows, and its folder.
 _USUAL_GROUP_MOUNTS = [("/", "/sys/fs/cgroup"), ("/", "/sys/fs/cgroup/memory")]
 
@@ -16,17 +16,17 @@ def available_bytes() -> float:
     """Return the least of the machine's free memory and what the control groups and `ulimit` still allow."""
     free, resident = _number("/proc/meminfo", "MemAvailable:"), 1024 * (_number("/proc/self/status", "VmRSS:") or 0)
     left = [limit - 1024 * (_number("/proc/self/status", label) or 0) for label, limit in _process_limits().items()]
-    return max(min(_physical_bytes() if free is None else 1024 * free, group_limit() - resident, *left), 0.0)
+    return max(min(_physical_bytes(math.inf) if free is None else 1024 * free, group_limit() - resident, *left), 0.0)
 
 
 @functools.cache
 def machine_bytes() -> float:
     """Return all the memory that this process may use. It does not change with the load, so runs can be repeated."""
-    return min(_physical_bytes(), group_limit(), *_process_limits().values())
+    return min(_physical_bytes(_UNKNOWN_MACHINE), group_limit(), *_process_limits().values())
 
 
-def _physical_bytes() -> float:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else _UNKNOWN_MACHINE
+def _physical_bytes(if_unknown: float) -> float:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else if_unknown
 
 
 def _process_limits() -> dict[str, float]:

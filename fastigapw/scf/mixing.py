@@ -170,8 +170,8 @@ class DensityMixer:
     def _has_open_shell(self) -> bool:
         """Whether there is an open shell that a descent may treat.
 
-        A descent needs an energy that is least at self-consistency. Only Kohn-Sham's is, and `is_stationary` picks out
-        that equation. Linear mixing is left as it was asked for.
+        Only Kohn-Sham gets a descent, and of the self-consistent equations only it `is_stationary`. A descent settles
+        the energy, while the others' tolerance covers the eigenvalues too. Linear mixing is left as it was asked for.
         """
         spectrum, model, spins = self._iteration.spectrum, self._equation.model, self._iteration.problem.layout.spins
         can_descend = self._equation.is_stationary and self._mixer.depth > 0
