@@ -27,6 +27,9 @@ _BY_KINETIC = 2e-10
 # With a gradient functional, η gets this share of the kinetic energy beyond |k+G|·R_MT = `_SHORT`. In solid helium
 # that keeps the plane-wave part below 1 up to R_MT·K_max = 30, and costs under 5e-9 Ha.
 _BY_EXCESS, _SHORT = 1e-6, 9.0
+# With spin the functional is also singular wherever one spin's plane-wave part nearly vanishes. So beyond this
+# R_MT·K_max the share is larger: a tenth of it left noise of 1e-6 Ha in dilute hydrogen. It costs a d metal 1e-7 Ha.
+_SPIN_RK, _BY_EXCESS_WITH_SPIN = 12.0, 1e-4
 
 
 class Regulariser(NamedTuple):
@@ -47,9 +50,10 @@ def regulariser_for(basis: Basis, norm: float) -> Regulariser:
     if not widths:
         return Regulariser()
     potential = float(model.charges.max(initial=0)) / min(widths)
+    by_excess = _BY_EXCESS_WITH_SPIN if model.spins == 2 and basis.k_max * max(widths) > _SPIN_RK else _BY_EXCESS
     return Regulariser(
         max(_BY_PRECISION * basis.precision, _BY_NORM * norm, _BY_POTENTIAL * potential),
         _BY_KINETIC if basis.k_max * max(widths) > _DEPENDENT else 0.0,
-        _BY_EXCESS if model.kind == "kohn-sham" and needs_gradient(model.xc) else 0.0,
+        by_excess if model.kind == "kohn-sham" and needs_gradient(model.xc) else 0.0,
         (_SHORT / max(widths)) ** 2 / 2,
     )

@@ -142,14 +142,26 @@ def test_moments_make_atoms_different():
     assert signs([1, -0.5]) == signs([1, -1], moment=0.5) == [1] * 48
 
 
-def test_states_of_each_spin_satisfy_their_own_equation():
-    result = run(hydrogen([1, 1], edge=6.5, grid=2, basis={"tolerance": 1e-6}, model={"moment": 1}))
+@pytest.fixture(scope="module")
+def dilute():
+    return run(hydrogen([1, 1], edge=6.5, grid=2, basis={"tolerance": 1e-6}, model={"moment": 1}))
+
+
+@pytest.mark.slow
+def test_a_thin_polarised_density_is_stable_with_many_waves_and_its_estimate_covers_the_error(dilute):
+    """The plane-wave parts are free inside the spheres, where the functional is singular if one spin's vanishes."""
+    finer = dilute.basis | {"cutoff": 7.0}
+    reference = run(hydrogen([1, 1], edge=6.5, grid=2, basis=finer, model={"moment": 1}))
+    assert abs(dilute.energy - reference.energy) / 2 < dilute.error_estimate
+
+
+def test_states_of_each_spin_satisfy_their_own_equation(dilute):
     points, steps = np.array([[0.3, 0.2, -0.4], [0.9, -0.6, 0.1]]), 2e-3 * np.eye(3)
-    assert (result.potential(points, spin=1) - result.potential(points, spin=0)).min() > 0.05
+    assert (dilute.potential(points, spin=1) - dilute.potential(points, spin=0)).min() > 0.05
     for spin in (0, 1):
-        here, *around = result.states([points, *(points + step for step in (*steps, *-steps))], 0, spin)[..., 0]
-        local = -0.5 * (sum(around) - 6 * here) / 4e-6 / here + result.potential(points, spin=spin)
-        assert local == pytest.approx([result.eigenvalues[spin, 0, 0]] * 2, abs=5e-3)
+        here, *around = dilute.states([points, *(points + step for step in (*steps, *-steps))], 0, spin)[..., 0]
+        local = -0.5 * (sum(around) - 6 * here) / 4e-6 / here + dilute.potential(points, spin=spin)
+        assert local == pytest.approx([dilute.eigenvalues[spin, 0, 0]] * 2, abs=5e-3)
 
 
 def test_the_energy_of_a_fixed_moment_rises_by_half_the_difference_of_the_fermi_levels(iron):
