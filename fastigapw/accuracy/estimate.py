@@ -34,7 +34,7 @@ _SAFETY = 2.0  # the estimated error over the change in a richer basis
 _FORCE_SAFETY = 3.0  # that ratio for forces and stress; it also covers the density's response and omitted k-points
 _STRAIN_LEVER = 3.0  # bohr: the error that an SCF residual leaves in dE/d(strain), over the one it leaves in a force
 MOST_SAMPLED_KPOINTS = 3  # the richer solves need no more, as the energy's basis error hardly depends on k
-# One k-point is enough if it has this many plane waves, in this many stars: sets of k+G that its symmetry relates.
+# One k-point is enough if it has this many plane waves, in this many stars of k+G under the rotations that keep k.
 # On copper's 2×2×2 grid, with 19 stars, the error at L was a thirty-fifth of that at X.
 _ENOUGH_WAVES, _ENOUGH_STARS = 200, 100
 # The share of the relativistic tail that counts as error. The tail is taken from free atoms, and a crystal's kinetic
@@ -50,8 +50,8 @@ class Estimate:
     `total` has the errors `plane_waves` and `patches`, and those from the solvers, the relativistic tail and rounding.
     `failure` says why the estimate cannot be trusted, or is None. `by_species` splits the patches' error by element and
     by `Recipe.parts`, such as "radial" and "angular". `gain` is the signed amount by which the richer bases lower the
-    energy. `forces`, in hartree/bohr, and `stress`, in hartree/bohr³, are the errors of the worst components, if those
-    were computed. Checkpoints store these attributes by name.
+    energy, in the same unit. `forces`, in hartree/bohr, and `stress`, in hartree/bohr³, are the errors of the worst
+    components, if those were computed. Checkpoints store these attributes by name.
     """
 
     total: float
@@ -74,6 +74,7 @@ def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, grid
 
     They keep all k-points if the equation needs them, and otherwise take a few of the most general points of `grid`. At
     a point of high symmetry the waves come in large stars, so its error jumps with the cutoff and stands for no other.
+    `loop` is the SCF loop that found the solution, or None for the linear equation.
     """
     # The user's solver settings apply to the solution, but must not loosen its estimate.
     job = replace(problem.job, solver=SolverSettings(states=solution.eigenvalues.shape[1]), scf=ScfSettings())
@@ -141,19 +142,21 @@ def estimate_error(problem: Problem, solution: Solution) -> Estimate:
     original = _Measurement.of(equation, solution)
     with_waves = _solve_richer(problem, solution, solution.recipe.richer_waves(job.model.cell))
     more_waves = _Measurement.of(equation, with_waves)
-    # Eigenvalues need both enrichments at once. For the energy the two errors add, so the patches need no more waves.
+    # For eigenvalues the enrichments follow each other, so the two changes sum to the distance from the richest basis.
+    # For Kohn-Sham's energy the errors are taken to add, and the patches are enriched at the cheaper, original cutoff.
     before = with_waves if equation.measures_eigenvalues else solution
-    del with_waves  # it is the largest thing in a run
+    del with_waves  # Kohn-Sham has no more use for it, and it is the largest thing in a run
     finer_patches = _Measurement.of(equation, _solve_richer(problem, before, before.recipe.richer_patches()))
     gains = original.values - more_waves.values, _converged_values(equation, before) - finer_patches.values
     waves, patches = _SAFETY * np.abs(gains)
-    # The original's eigensolver error is in the result, so it is doubled. The last solve's only blurs a change.
+    # The original's eigensolver error is part of the result, and gets the same safety factor as the basis's errors.
+    # `values` are already corrected for that error, so one richer solve's is enough to stand for what remains of it.
     solvers = _SAFETY * original.eigensolver_error + finer_patches.eigensolver_error + finer_patches.scf_error
     tail = equation.measured(0 * solution.eigenvalues, _TAIL_SHARE * abs(solution.discretisation.relativistic_tail))
     rounding = _ROUNDING * max(1.0, float(np.abs(original.values).max()))
     total = float((waves + patches + solvers + tail).max()) + rounding
     cause = original.failure or more_waves.failure or finer_patches.failure
-    failure = f"the error could not be estimated: in a richer basis, {cause}" if cause else None
+    failure = f"the error could not be estimated: in one of the estimate's solves, {cause}" if cause else None
     gain = float(gains[0][-1] + gains[1][-1])  # the energy is the last of the measured numbers
     estimate = Estimate(total, float(waves.max()), float(patches.max()), failure, gain=gain)
     if original.derivatives and more_waves.derivatives and finer_patches.derivatives:

@@ -6,9 +6,10 @@ Harmon for the rest, which gives the density ρ_Dirac. With V_Hxc the Hartree an
 
     screening = V_Hxc[ρ_Dirac]        correction = V_Hxc[ρ_Dirac] - V_Hxc[ρ_ZORA]
 
-The potential V_nucleus + screening goes into ZORA's weight, and ρ_ZORA is the density of ZORA's orbitals in that same
-potential. The correction is added to the nucleus's potential, in the free atom and in the crystal, and stays fixed.
-`atoms/atom.py` fades it to 0 at the range of ZORA's weight.
+ZORA's kinetic energy has the weight K = 1/(1 - v/2c²). Here v is V_nucleus + screening, faded to 0 at a radius that is
+called the weight's *range* (`model/nuclei.py`). ρ_ZORA is the density of ZORA's orbitals in that same potential. The
+correction is added to the nucleus's potential, in the free atom and in the crystal, and stays fixed. `atoms/atom.py`
+fades it to 0 at the same range.
 
 With the small component eliminated, the large component u = r R(r) of a state of energy ε is a stationary point of
 
@@ -135,7 +136,8 @@ def solve_dirac_atom(
 
     def potential_of(density: Reals) -> Reals:
         """Return the Hartree potential plus the LDA's exchange-correlation potential."""
-        return space.interaction(density, 0 * density, "lda")[1][: len(density)]
+        _, mean_field = space.interaction(density, slope=np.zeros_like(density), xc="lda")  # an LDA ignores the slope
+        return mean_field[: len(density)]  # the potential is the first of the mean field's three parts
 
     screening, mixer, metric = start, Mixer(damping=_DAMPING, depth=_DEPTH), None
     for _ in range(_MOST_STEPS):
@@ -151,7 +153,7 @@ def solve_dirac_atom(
     # Solve ZORA once in that potential. This gives ρ_ZORA.
     ns, ells, occupations, _ = np.array(levels).T
     one_body = space.one_body_matrices(zora_weight(space.nuclear + screening, space.r, reach), int(ells.max()))
-    hamiltonians = one_body + space.potential_matrix(screening, 0 * space.r)
+    hamiltonians = one_body + space.potential_matrix(screening, flux=np.zeros_like(screening))
     vectors = np.array([graded_eigenpairs(hamiltonian)[1] for hamiltonian in hamiltonians])
     density = space.density(vectors[ells.astype(int), :, (ns - ells - 1).astype(int)].T, occupations)[0]
     return DiracPotentials(screening, screening - potential_of(density))

@@ -1,16 +1,17 @@
-"""The Hamiltonian on plane waves (a) and all the functions of the patches (b), with nothing condensed:
+"""The Hamiltonian on plane waves (a) and all the functions of the patches (b), which `condensed.py` would reduce:
 
     H = [[H^a, H^c], [H^c†, H^b]],   M = diag(M^a, M^b).
 
 The coupling (c) comes from the discontinuous Galerkin (DG) terms on the patches' surfaces, which `form.py` defines.
 
 The preconditioner is block elimination: each patch is solved on its own, and the plane waves by the Schur complement
-of the kinetic energy (`schur.py`). With that complement S, a patch's shifted block B and the residuals r, it gives
+S of the kinetic energy (`schur.py`). For a state with the eigenvalue λ and the residuals r, it gives
 
-    c = S⁻¹ (r_a - H^c B⁻¹ r_b),   x = B⁻¹ (r_b - H^c† c).
+    c = d S⁻¹ (r_a - H^c B_λ⁻¹ r_b),   x = B_λ⁻¹ (r_b - H^c† c),   where B_λ is about |H^b - λM^b|.
 
-S holds no potential, so it is factorised only once. With no patches, the preconditioner divides by the shifted kinetic
-energy.
+S holds no potential and a single shift s₀, so it is factorised only once. A state whose own shift s is larger gets the
+damping d = (T + s₀)/(T + s), which is exact for a wave of the patches' typical kinetic energy T. With no patches, the
+preconditioner divides by the shifted kinetic energy.
 """
 
 from __future__ import annotations
@@ -50,7 +51,8 @@ class DGHamiltonian(Hamiltonian):
     def wave_matrices(self) -> tuple[Array, Array]:
         """H^a and M^a as dense matrices."""
         operator = self.space.wave_operator
-        free, overlap = operator.matrices()  # H^a without the potential; a dense operator keeps it, so it is copied
+        # `free` is H^a with the surface terms but no potential. A dense operator keeps it, so it is copied.
+        free, overlap = operator.matrices()
         return operator.gather(self.potential.interstitial, free.copy() if operator.is_dense else free), overlap
 
     def _apply_waves(self, waves: Array) -> tuple[Array, Array]:
@@ -155,7 +157,10 @@ class DGHamiltonian(Hamiltonian):
         return np.hstack([extended, bound, random.standard_normal((len(bound), missing))])
 
     def _bound_states(self, count: int) -> Array:
-        """Return each patch's rough bound states as states of this space, with no plane-wave part."""
+        """Return each patch's rough bound states as states of this space, with no plane-wave part.
+
+        The patches and the nuclei need not pair off: a box may be empty, and plain plane waves have no patches.
+        """
         space, pairs = self.space, zip(self.potential.blocks, self.space.basis.model.charges, strict=False)
         trials = [block.trial_states(charge, count) for block, charge in pairs]
         counts = [trial.shape[1] for trial in trials]

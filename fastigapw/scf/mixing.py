@@ -1,8 +1,11 @@
 """The next input density of the SCF loop, from the densities that went into and came out of the last steps.
 
-Anderson's mixer does most of the work. It is helped by a preconditioner of Kerker's kind (`screening.py`), the response
-of narrow d and f shells (`shells.py`) and a safeguard on magnetic moments (`magnetism.py`). An *open shell* is any flat
-band that is partly filled. There a *descent*, which is a direct minimisation, may take over (`descent.py`).
+    next input = Σ c_i (ρ_i + damping · P R_i),   where Σ c_i = 1 and ‖Σ c_i R_i‖ is least
+
+This is Anderson's mixing (`numerics/mixing.py`) of the last inputs ρ_i and their residuals R_i. It is helped by a
+preconditioner P of Kerker's kind (`screening.py`), the response of narrow d and f shells (`shells.py`) and a safeguard
+on magnetic moments (`magnetism.py`). An *open shell* is any flat band that is partly filled. There a *descent*, which
+is a direct minimisation, may take over (`descent.py`).
 
 `make refit ONLY=scf` counts the steps at other values of the constants here.
 """
@@ -75,7 +78,8 @@ class DensityMixer:
         self._has_wide_gap = False  # whether the last step's gap was above `_WIDE_GAP`
         self._is_stiff = False  # whether the shells have ever changed a residual much
         self._is_from_atoms, self._has_left_first_kgrid = start is None or start.density is None, False
-        self._has_spherical_atoms = self._is_from_atoms  # no open shell has had the chance to break their symmetry
+        # Smearing would keep spherical atoms so, on a saddle. Their first descent therefore starts without it.
+        self._has_spherical_atoms = self._is_from_atoms
         self.size, self.mixing_history = 0.0, self._carried_history(start)
 
     def _carried_history(self, start: Start | None) -> list[MixingStep]:
@@ -87,7 +91,7 @@ class DensityMixer:
         if start is None or start.is_close or not self._mixer.depth:
             return []
         if not model.spins == start.basis.model.spins == shared_components(model, start.basis.model):
-            return []
+            return []  # the steps apply only if both have the same spin components, grown from the same moments
         transfer = partial(transferred, self._iteration.basis, start.basis)
         return [MixingStep(*map(transfer, step)) for step in start.mixing_history]
 
@@ -104,7 +108,7 @@ class DensityMixer:
         """Begin a loop, and restore the starting magnetic moments if another k-grid or run has lost them.
 
         A metal may be magnetic on one k-grid and not on another, and mixing cannot leave zero moments. They are not
-        restored if the last grid showed a wide gap. On the first call no gap is known, so insulators count too.
+        restored if the last grid showed a wide gap. No gap is known on the first call, which restores them in any case.
         """
         iteration = self._iteration
         if not self._has_wide_gap and iteration.problem.team.agree(has_collapsed(iteration.basis, iteration.density)):
@@ -188,6 +192,7 @@ class DensityMixer:
         iteration = self._iteration
         lowest = iteration.output_ensemble(iteration.unsmeared_occupations()).free_energy
         if self.descent is not None and self.descent.is_spent:
+            # The mixer's steps after a descent raise the energy a little, which is no sign of a saddle.
             lowest = min(lowest, self.descent.free_energy + FINAL_MIXING_RISE)
         gain = math.fsum(iteration.energy_parts.values()) - lowest
         if is_saddle := iteration.problem.team.agree(gain > precision * len(self._equation.model.charges)):
@@ -223,7 +228,7 @@ class DensityMixer:
         if len(density.magnetisation) and self._mixer.depth:
             mixed = self._safeguarded(density + self._mixer.damping * (step or residual.density), mixed, residual)
         if self._is_from_atoms and self._settings.damping is None and self._mixer.depth:
-            mixed = density + self._equation.first_step * (mixed - density)
+            mixed = density + self._equation.first_step * (mixed - density)  # the first step from free atoms is shorter
         self._is_from_atoms = False
         return mixed
 

@@ -1,6 +1,7 @@
 """The exchange-correlation energy ∫ e(ρ, ∇ρ), with its potential in weak form: ∫ e_ρ δρ + h·∇δρ, h = ∂e/∂∇ρ.
 
-e_ρ is ∂e/∂ρ. In the code h is `flux`, which has nothing to do with the flux of the DG form.
+e_ρ is ∂e/∂ρ. In the code h is `flux`, which has nothing to do with the flux of the DG form. The *spin components* of a
+density are the charge ρ and, with spin, the magnetisation m.
 
 The basis is discontinuous, so the density may jump a little at a sphere's surface. With a gradient functional, the term
 ∮ h·n (ρ_out - ρ_in) counts that jump as the gradient it is, which keeps the energy's error of second order. n is the
@@ -28,10 +29,10 @@ from fastigapw.terms.term import Term
 
 _STEP = 1e-3  # bohr: the step of the central differences that give the potential at a point
 _PROBE = 1e-3  # bohr⁻¹: this times the jump is a change of the gradient so small that h is linear in it
-# The jump's effect on h would make the potential unstable where the jump is large or the density thin. These two set
-# where `_flux_response` damps it.
-_LARGE_JUMP = 0.2  # a jump of this share of the density halves the effect
-_THIN = 1e-5  # bohr⁻³: a density as low as this halves it too
+# The jump's effect on h would make the potential unstable where the jump is large or either spin's density thin. These
+# two set where `_flux_response` damps it.
+_LARGE_JUMP = 0.2  # a jump of this share of ρ - |m| halves the effect
+_THIN = 1e-5  # bohr⁻³: a ρ - |m| as low as this halves it too
 
 
 class _PatchTerm(NamedTuple):
@@ -82,7 +83,7 @@ class ExchangeCorrelation(Term):
         return energy, Potential({LOCAL: potential})
 
     def _surfaces(self) -> list[PatchBoundary]:
-        """Return the surfaces of all patches, or none for an LDA or for boxes. So the list goes by patch number."""
+        """Return each patch's surface, or none for an LDA or for boxes. No basis mixes boxes with spheres."""
         surfaces = (patch.surface(self.fields.gvectors) for patch in self.fields.patches if needs_gradient(self.xc))
         return [surface for surface in surfaces if surface is not None]
 
@@ -110,8 +111,9 @@ class ExchangeCorrelation(Term):
         """Return the interstitial energy, and the Fourier coefficients of e_ρ and h in `_weak_form`'s order.
 
         e_ρ and h are returned cut at G_max, and the caller multiplies them by the step function Θ. The potential is
-        then an exact integral over the interstitial region. Otherwise combinations of plane waves that nearly vanish
-        there would feel its error, and become spurious low states ("ghosts", though not those of LAPW's linearisation).
+        then an exact integral over the interstitial region. Cutting the product with Θ instead would leak potential
+        into the spheres. Some combinations of plane waves lie almost wholly there, and would become spurious low states
+        ("ghosts", though not those of LAPW's linearisation).
         """
         fields, step_function, energies = self.fields, self.fields.step_values, []
 
@@ -131,8 +133,8 @@ class ExchangeCorrelation(Term):
 
             δE = ∫δΘ e - Σ_αβ ε_αβ ∫Θ h_α ∂_βρ + ∮ h·n δρ_out.
 
-        The last two terms need a gradient functional. δρ_out is the change of the interstitial density on a surface
-        that moves through it. The spheres' own integrals do not change.
+        The first term includes the change of the cell's volume. The other two need a gradient functional. δρ_out is the
+        change of the interstitial density on a surface that moves through it. The spheres' own integrals do not change.
 
         Here e_ρ and h are multiplied by Θ before they are cut at G_max, unlike in the potential, because only that
         order gives the exact derivative of the energy on the grid.

@@ -9,12 +9,13 @@ Outside a sphere only the multipoles q_L = ∫ (r/R)^l Y_L ρ of its charge matt
    that series.
 
 The pseudo-charge r^l I₀(β√(1 - r²/R²)) is Kaiser and Bessel's window, whose Fourier transform falls to about exp(-β)
-a little beyond G = β/R. So a *window* is here the radial shape of a pseudo-charge. A larger β makes it narrower.
+a little beyond G = β/R. So a *window* is here the radial shape of a pseudo-charge. A larger β narrows it in r.
 
 Charge is counted in electrons, so a nucleus has -Z, and V is the potential energy of an electron.
 
 Densities and potentials are *fields* (spaces/fields.py): a Fourier series that counts only in the interstitial region,
-and each sphere's f_L(r). "Half of the G-vectors" means G = 0 and one of each pair ±G, as in expansion.py.
+and each sphere's f_L(r), whose last radius is the surface r = R. "Half of the G-vectors" means G = 0 and one of each
+pair ±G, as in expansion.py.
 """
 
 from collections.abc import Sequence
