@@ -5,6 +5,10 @@ it by about a hartree. No linear mixer can follow that. So the occupation number
 for the same states. Each eigenvalue is shifted by Σ_g p_g s_g, where p_g is the state's weight in shell g, and s_g is
 the Hartree potential that the residual and the new occupations make there (`NarrowShells._refilling`).
 
+A shell that bonds also screens its shift without any change of the occupations, as the full states mix with empty ones.
+That moves -χ_g s_g electrons into it, with χ_g = Σ w_k f p_g (1 - p_g) / Δ for a typical gap Δ between such states.
+Without this part, the shifts of a d metal would be far too large.
+
 The mixer gets the density of those occupations, whose residual is nearly linear and vanishes with the true one. This is
 a nonlinear preconditioner: it does not change the converged result.
 
@@ -27,6 +31,7 @@ from fastigapw.spaces.basis import Basis
 from fastigapw.spaces.density import LOCAL, Density, Potential
 
 _MOST_STEPS, _LEAST_STEP = 50, 1e-6  # the most steps of Newton's method, and the least share of one that is tried
+_BONDING_GAP = 1 / 3  # hartree: Δ. From 0.25 to 0.67, the steps of NiAs, UO₂, Ce and Cu(100) change by at most one
 _PRECISION = 1e-4  # Newton's method stops at this share of the shift that the residual alone would make
 
 
@@ -91,16 +96,19 @@ class NarrowShells:
         residual. As that is the Coulomb metric, its charge component is the residual's Hartree potential.
         """
         layout = spectrum.problem.layout
-        gains = layout.weights[:, None] * self._refilling(spectrum, shares @ self._members[0], weighted.local[0])
+        refilled, polarised = self._refilling(spectrum, shares @ self._members[0], weighted.local[0])
+        gains = layout.weights[:, None] * refilled
         by_spin = np.einsum("kn,kns->ks", gains, shares).reshape(layout.spins, -1, len(self.shells)).sum(axis=1)
         by_component = sum(layout.as_components(electrons, spin) for spin, electrons in enumerate(by_spin))
-        moved = spectrum.problem.team.agree(np.einsum("rs,rsg->rg", by_component, self._members))
-        change = self._density(moved)
+        moved = np.einsum("rs,rsg->rg", by_component, self._members)
+        moved[0] += polarised
+        change = self._density(spectrum.problem.team.agree(moved))
         return change, self._metric(change)
 
-    def _refilling(self, spectrum: Spectrum, shares: Reals, potential: Reals) -> Reals:
+    def _refilling(self, spectrum: Spectrum, shares: Reals, potential: Reals) -> tuple[Reals, Reals]:
         """Return the change of each occupation number, of shape (k-spins, bands), in the residual's `potential`.
 
+        Also return the electrons -χ s that the mixing of states moves into each group.
         `shares` are the states' weights in the groups. The groups' shifts s solve s = s₀ + U n(s), where s₀ is the
         shift by the residual alone, U the hardness, and n(s) the electrons that s moves into the groups. They maximise
         a concave free energy with the gradient n(s) - U⁻¹(s - s₀), and are found by Newton's method.
@@ -110,23 +118,30 @@ class NarrowShells:
         assert spectrum.occupations is not None
         reservoirs = len(spectrum.occupations.fermi_levels)  # 2 if a fixed moment keeps the spins apart, or else 1
 
+        interband = np.einsum("k,kn,kng->g", weights, spectrum.occupation_numbers, shares * (1 - shares)) / _BONDING_GAP
+
         def refill(shifts: Reals) -> tuple[Reals, Reals]:
             """Return the electrons that these shifts move into each group, and the new occupation numbers."""
             numbers = fill_states(model, spectrum.eigenvalues + shares @ shifts, problem.kpoints.weights).numbers
-            return np.einsum("k,kn,kng->g", weights, numbers - spectrum.occupation_numbers, shares), numbers
+            return np.einsum(
+                "k,kn,kng->g", weights, numbers - spectrum.occupation_numbers, shares
+            ) - interband * shifts, numbers
 
         shifts, numbers, gradient = np.zeros(len(unscreened)), spectrum.occupation_numbers, self._softness @ unscreened
         tolerance, grouped = _PRECISION * np.linalg.norm(gradient), shares.reshape(reservoirs, -1, len(unscreened))
         for _ in range(_MOST_STEPS):
             if np.linalg.norm(gradient) <= tolerance:
                 break
-            # The Hessian is minus U⁻¹ + Σ slope (p - p̄)(p - p̄)ᵀ, summed over the states, with their `shares` p and the
-            # slopes -w_k df/dλ. p̄ is the slope-weighted mean of p over the states that have the same Fermi level. It
-            # comes off because that level moves to keep its electrons.
+            # The Hessian is minus U⁻¹ + χ + Σ slope (p - p̄)(p - p̄)ᵀ, summed over the states, with their `shares` p and
+            # the slopes -w_k df/dλ. p̄ is the slope-weighted mean of p over the states that have the same Fermi level.
+            # It comes off because that level moves to keep its electrons.
             slopes = (weights[:, None] * numbers * (1 - numbers / 2) / model.smearing).reshape(reservoirs, -1, 1)
             means = (slopes * grouped).sum(axis=1) / np.maximum(slopes.sum(axis=1), 1e-300)
             offsets = grouped - means[:, None]
-            step = np.linalg.solve(self._softness + np.tensordot(slopes * offsets, offsets, ((0, 1), (0, 1))), gradient)
+            step = np.linalg.solve(
+                self._softness + np.diag(interband) + np.tensordot(slopes * offsets, offsets, ((0, 1), (0, 1))),
+                gradient,
+            )
             length, rise = 1.0, gradient @ step
             while True:  # halve the step until it does not go far past the maximum along its line
                 moved, numbers = refill(shifts + length * step)
@@ -135,4 +150,4 @@ class NarrowShells:
                     break
                 length /= 2
             shifts += length * step
-        return numbers - spectrum.occupation_numbers
+        return numbers - spectrum.occupation_numbers, -interband * shifts
