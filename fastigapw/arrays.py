@@ -17,7 +17,7 @@ _LOCKED_SIZE = 500  # `@` holds the interpreter's lock if its result has at most
 
 def as_reals(block: Array) -> Reals:
     """View each complex column of a block as two real columns, so that real matrices act on it at real cost."""
-    return np.ascontiguousarray(block).view(np.float64)
+    return np.ascontiguousarray(block).view(block.real.dtype)
 
 
 def sliced_product(left: Array, right: Array) -> Array:
@@ -26,8 +26,19 @@ def sliced_product(left: Array, right: Array) -> Array:
 
 
 def real_product(matrix: Reals, block: Array) -> Array:
-    """Return `matrix @ block` without making a complex copy of the real matrix."""
-    return np.dot(matrix, as_reals(block)).view(block.dtype)
+    """Return `matrix @ block` in the block's precision, without making a complex copy of the real matrix."""
+    reals = as_reals(block)
+    return np.dot(matrix.astype(reals.dtype, copy=False), reals).view(block.dtype)
+
+
+def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def in_precision_of(block: Array, factor: Array) -> Array:
+    """Return a real or complex `factor` in the precision of a block, so that their product keeps that precision."""
+    is_single = block.real.dtype == np.float32
+    return factor.astype(single_precision(factor.dtype)) if is_single else factor
 
 
 def adjoint_product(left: Array, right: Array) -> Array:
@@ -40,5 +51,5 @@ def adjoint_product(left: Array, right: Array) -> Array:
 def paired_columns(block: Reals) -> Array:
     """Pack each two real columns u, v into the complex column u + iv. An odd last column is paired with zeros."""
     if block.shape[1] % 2:
-        block = np.hstack([block, np.zeros((len(block), 1))])
-    return np.ascontiguousarray(block).view(complex)
+        block = np.hstack([block, np.zeros((len(block), 1), block.dtype)])
+    return np.ascontiguousarray(block).view(np.result_type(block, np.complex64))

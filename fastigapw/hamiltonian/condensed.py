@@ -7,31 +7,35 @@ that act on whole surfaces, so it is H^a of `wave_block.py` without the penaltie
 moments* are its spherical harmonics on each sphere's surface. The table A holds their complex conjugates, so that a
 state with the plane-wave coefficients c has the moments A†c. The augmentation's energy E and overlap S, the coupling T
 and the local orbitals' energies ε come from the condensed patches, and do not depend on k.
+
+Products with A are the dearest part of a large cell, and *extended* columns spare most of them. An extended state
+(c, x, a) carries its moments a = A†c along. An extended image (r_c, r_x, r_a), such as H times a state, stands for
+(r_c + A r_a, r_x). The product of a state with an image is then the plain sum over all rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals, real_product
+from fastigapw.arrays import Array, Reals, in_precision_of, real_product
 from fastigapw.hamiltonian.condensed_block import CondensedBlock
-from fastigapw.hamiltonian.condensed_inverse import ConfinedWaveInverse, FactoredInverse
+from fastigapw.hamiltonian.condensed_inverse import ConfinedWaveInverse, local_gaps
 from fastigapw.hamiltonian.condensed_space import CentredSpace, CondensedSpace
 from fastigapw.hamiltonian.dg import DGHamiltonian, DGPotential
 from fastigapw.hamiltonian.space import DGSpace
 from fastigapw.kernels.waves import add_kinetic
 from fastigapw.model.symmetry import Inversion
 from fastigapw.runtime.cache import cached
-from fastigapw.runtime.spread import batches, row_batches, spread
+from fastigapw.runtime.spread import row_batches, spread
+from fastigapw.solvers.davidson import Corrector
 
-_FFT_STATES = 4  # the states that a thread takes at a time; the number is even, as two real states share a transform
 # LAPACK is as quick as an iteration from a good start up to the matrix size: first + second · wanted states.
 _DENSE_ORDER, _ORDER_PER_STATE = 250, 5  # `make studies ONLY=eigensolvers` measures them
 _BINDING = 0.3  # hartree: a trial orbital's tail decays as if it lay at least this far below the interstitial potential
-_START_CUTOFF = 0.6  # the share of K_max in the small dense problem whose states start an iteration
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +45,13 @@ class CondensedPotential(DGPotential):
     blocks: Sequence[CondensedBlock]
 
     def at(self, space: DGSpace, inversion: Inversion | None = None) -> CondensedHamiltonian:
-        """Return the Hamiltonian: made real by `inversion` if it would be complex, and dense if the waves are few."""
+        """Return the Hamiltonian, which `inversion` makes real if it would be complex."""
         space = space.with_form(self.form)
         if inversion is None or space.dtype == float:
             condensed = CondensedSpace(space, self.blocks)
         else:
             condensed = CentredSpace(space, self.blocks, inversion)
-        return (FewWaveHamiltonian if condensed.wave_operator.is_dense else CondensedHamiltonian)(condensed, self)
+        return CondensedHamiltonian(condensed, self)
 
     @property
     def core_levels(self) -> Reals:
@@ -62,7 +66,7 @@ class CondensedPotential(DGPotential):
 
 @dataclass(frozen=True, eq=False)
 class CondensedHamiltonian(DGHamiltonian):
-    """The Hamiltonian for many plane waves. It applies H^I and M^I by FFTs, so an iteration needs no large matrix."""
+    """It applies H^I and M^I on a grid, so an iteration needs no large matrix."""
 
     space: CondensedSpace
 
@@ -118,31 +122,32 @@ class CondensedHamiltonian(DGHamiltonian):
         return shifted, overlap
 
     def apply(self, states: Array) -> tuple[Array, Array]:
-        space, count, columns = self.space, self.space.wave_count, states.shape[1]
-        waves, local, table = np.ascontiguousarray(states[:count]), states[count:], space.moments
-        h_states, m_states = np.empty((2, *states.shape), states.dtype)
-        self._apply_interstitial(waves, h_states[:count], m_states[:count])
-        moments = space.moments_of(waves)
-        # H adds A (E a + T x) to the waves' rows and M adds A S a, with a = A†c. One pass over A serves both.
-        for_h, for_m = self._augmentation(moments, 1, 0) + space.on_surfaces(local), self._augmentation(moments, 0, 1)
-        on_surfaces = np.hstack([for_h, for_m])
+        space, columns, table = self.space, states.shape[1], self.space.moments
+        h_states, m_states = self.apply_extended(space.extend(states))
+        on_moments = np.hstack([h_states[space.size :], m_states[space.size :]])  # one pass over A serves both
 
         def add_patches(rows: slice) -> None:
-            both = np.dot(table[rows], on_surfaces)
+            both = np.dot(table[rows], on_moments)
             h_states[rows] += both[:, :columns]
             m_states[rows] += both[:, columns:]
 
         spread(add_patches, row_batches(table))
-        h_states[count:], m_states[count:] = space.local_levels[:, None] * local + space.on_locals(moments), local
+        return h_states[: space.size], m_states[: space.size]
+
+    def apply_extended(self, states: Array) -> tuple[Array, Array]:
+        """Return the extended images (H^I c, ε x + Tᵀa, E a + T x) and (M^I c, x, S a), in the states' precision."""
+        space, (h_states, m_states) = self.space, np.empty((2, *states.shape), states.dtype)
+        waves, local, moments = space.split(states)
+        (h_waves, h_local, h_moments), (m_waves, m_local, m_moments) = space.split(h_states), space.split(m_states)
+        h_waves[:], m_waves[:] = space.apply_interstitial(self.potential.total, waves)
+        np.multiply(in_precision_of(states, space.local_levels[:, None]), local, out=h_local)
+        m_local[:] = local
+        for block, harmonics, orbitals in zip(space.blocks, space.surface_rows, space.local_rows, strict=True):
+            h_local[orbitals] += real_product(block.traces.T, moments[harmonics])
+            h_moments[harmonics] = real_product(block.wave_energy, moments[harmonics])
+            h_moments[harmonics] += real_product(block.traces, local[orbitals])
+            m_moments[harmonics] = real_product(block.wave_overlap, moments[harmonics])
         return h_states, m_states
-
-    def _apply_interstitial(self, waves: Array, h_waves: Array, m_waves: Array) -> None:
-        """Write H^I c and M^I c into the last two arguments."""
-
-        def by_fft(batch: slice) -> None:
-            h_waves[:, batch], m_waves[:, batch] = self.space.apply_interstitial(self.potential.total, waves[:, batch])
-
-        spread(by_fft, batches(slice(0, waves.shape[1]), _FFT_STATES))
 
     def moment_gradients(self, states: Array, eigenvalues: Reals) -> list[Array]:
         """Return ∂⟨H - λM⟩/∂a* = (E - λS) a + T x for each sphere, as (harmonics, states).
@@ -154,15 +159,27 @@ class CondensedHamiltonian(DGHamiltonian):
         gradients += space.on_surfaces(states[space.wave_count :])
         return [gradients[rows] for rows in space.surface_rows]
 
-    @cached
-    def _confined_inverse(self) -> ConfinedWaveInverse:
-        return ConfinedWaveInverse(self.space, self.potential.mean)
-
     def precondition(self, residuals: Array, eigenvalues: Reals) -> Array:
-        return self._confined_inverse(residuals, eigenvalues)
+        return self._inverse_of(residuals, eigenvalues, self.space.dtype)
+
+    def _inverse_of(self, residuals: Array, eigenvalues: Reals, dtype: np.dtype[Any]) -> Array:
+        """Precondition plain columns, in the precision of `dtype`."""
+        space, extended = self.space, np.zeros((self.space.extended_size, residuals.shape[1]), dtype)
+        extended[: space.size] = residuals
+        return ConfinedWaveInverse(space, self.potential.mean, dtype)(extended, eigenvalues)[: space.size]
+
+    def corrector(self) -> Corrector:
+        space, dtype = self.space, self.space.correction_type
+        inverse = ConfinedWaveInverse(space, self.potential.mean, dtype)
+        return Corrector(
+            dtype, space.extended_size, inverse, self.apply_extended, lambda x: space.extend(x.astype(dtype))
+        )
 
     def extended(self, waves: Array, eigenvalues: Reals) -> Array:
-        return self._confined_inverse.extended(waves, eigenvalues)
+        """Return states with these plane-wave parts c, and the local orbitals x = -H^c† c / |ε - λ|."""
+        space = self.space
+        moments = space.moments_of(waves.astype(space.correction_type))
+        return np.concatenate([waves, -space.on_locals(moments) / local_gaps(space, eigenvalues)])
 
     def _bound_states(self, count: int) -> Array:
         """Return the lowest local orbitals as trial states, after one step of inverse iteration.
@@ -170,29 +187,7 @@ class CondensedHamiltonian(DGHamiltonian):
         That step gives each orbital a tail of plane waves, as most of a bound state may lie outside a small patch.
         """
         bound = super()._bound_states(count)
-        energies = self.space.local_levels @ bound[self.space.wave_count :].real
-        return self._confined_inverse(bound, np.minimum(energies, self.potential.mean - _BINDING))
-
-
-class FewWaveHamiltonian(CondensedHamiltonian):
-    """The Hamiltonian for few plane waves, where matrices beat FFTs and can be factorised for the preconditioner."""
-
-    def _apply_interstitial(self, waves: Array, h_waves: Array, m_waves: Array) -> None:
-        h_waves[:], m_waves[:] = (np.dot(matrix, waves) for matrix in self._interstitial_matrices)
-
-    @cached
-    def _factored_inverse(self) -> FactoredInverse:
-        return FactoredInverse(self.space, self.potential.mean, self._coupling, self._wave_matrix)
-
-    def precondition(self, residuals: Array, eigenvalues: Reals) -> Array:
-        return self._factored_inverse(residuals)
-
-    def start(self, known: Array, wanted: int, count: int, seed: int) -> Array:
-        """Return the states of a dense solve at a lower cutoff. `known` is used only if that basis is too small."""
-        space = self.space
-        coarse = space.with_waves_of(DGSpace(space.form, space.kpoint, _START_CUTOFF))
-        if not coarse.wave_count or coarse.size < count:
-            return super().start(known, wanted, count, seed)
-        states = FewWaveHamiltonian(coarse, self.potential).dense_eigenpairs(count).vectors
-        waves, local = np.split(states, [coarse.wave_count])
-        return np.concatenate([space.waves.transfer(coarse.waves, waves), local])
+        energies = np.minimum(
+            self.space.local_levels @ bound[self.space.wave_count :].real, self.potential.mean - _BINDING
+        )
+        return self._inverse_of(bound, energies, self.space.correction_type)

@@ -13,7 +13,7 @@ The cores are not frozen. They are found again in each potential, but within the
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.hamiltonian.blocks import Coupling, PatchBlock
@@ -81,6 +81,9 @@ class CondensedBlock(PatchBlock, Protocol):
 
     def overlaps(self, uncondensed: Array) -> Array:
         """Return the overlaps of uncondensed states with the augmenting functions, and then with the local orbitals."""
+
+    def following(self, earlier: Any) -> Reals:
+        """Return the matrix that takes reduced states of this patch in an `earlier` potential to local orbitals."""
 
     def inverted(self, uncondensed: Array) -> Array:
         """Return f(-r), about the patch's centre, for each uncondensed state f."""

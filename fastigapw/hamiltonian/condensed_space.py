@@ -11,11 +11,23 @@ and T, and `condensed.py` has all the blocks of H and M.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals, adjoint_product, as_reals, paired_columns, real_product
+from fastigapw.arrays import (
+    Array,
+    Indices,
+    Reals,
+    adjoint_product,
+    as_reals,
+    in_precision_of,
+    paired_columns,
+    real_product,
+    single_precision,
+)
 from fastigapw.hamiltonian.blocks import Coupling
 from fastigapw.hamiltonian.condensed_block import CentredWaves, CondensedBlock
 from fastigapw.hamiltonian.space import DGSpace, Space, consecutive_slices
@@ -23,6 +35,10 @@ from fastigapw.hamiltonian.wave_block import Multiplier, WaveOperator
 from fastigapw.kernels.waves import scale_by_degree
 from fastigapw.model.symmetry import Inversion
 from fastigapw.runtime.spread import spread, sum_over_rows
+from fastigapw.solvers.eigenpairs import column_products
+
+# At this R_MT·K_max, the least energy of a confined wave is about 1e-8, and single precision still gains three digits.
+_SINGLE_RK = 14.5
 
 
 class CondensedSpace(DGSpace):
@@ -46,16 +62,12 @@ class CondensedSpace(DGSpace):
     def uncondensed(self) -> DGSpace:  # type: ignore[override]
         return self._uncondensed
 
-    def with_waves_of(self, uncondensed: DGSpace) -> CondensedSpace:
-        """Return the space with the same patches and the plane waves of another."""
-        return CondensedSpace(uncondensed, self.blocks)
-
     @property
     def wave_operator(self) -> WaveOperator:
         """The interstitial operator. It leaves out the penalties of single harmonics, which are in `wave_energy`."""
         return self.cache.fetch("interstitial operator", lambda: self._wave_operator(()))
 
-    def _placed(self, centred: Callable[[CondensedBlock], CentredWaves]) -> tuple[Array, Reals]:
+    def _placed(self, centred: Callable[[CondensedBlock], CentredWaves], dtype: np.dtype[Any]) -> tuple[Array, Reals]:
         """Move each patch's combinations of waves to its centre τ. Return them side by side, and their weights.
 
         A column is `table` · (-i)^l exp(-i(k+G)·τ) · `moment_factors`, or the real part of that in a real space.
@@ -65,7 +77,7 @@ class CondensedSpace(DGSpace):
             if block.table_key not in tables:
                 tables[block.table_key] = centred(block)
         columns = consecutive_slices([len(tables[block.table_key].ells) for block in self.blocks])
-        placed = np.empty((self.wave_count, columns[-1].stop), self.dtype)
+        placed = np.empty((self.wave_count, columns[-1].stop), dtype)
 
         def place(number: int) -> None:
             table, ells, _ = tables[self.blocks[number].table_key]
@@ -81,18 +93,50 @@ class CondensedSpace(DGSpace):
     @property
     def moments(self) -> Array:
         """The table A of the waves' conjugated surface moments, of shape (plane waves, harmonics of all patches)."""
-        key = "moments", self.dtype
-        return self.cache.fetch(key, lambda: self._placed(lambda block: block.surface_waves(self.waves))[0])
+        return self.moments_as(self.dtype)
+
+    def moments_as(self, dtype: np.dtype[Any]) -> Array:
+        """Return the table A in double or single precision."""
+
+        def table() -> Array:
+            if ("moments", self.dtype) in self.cache:
+                return self.moments.astype(dtype)
+            return self._placed(lambda block: block.surface_waves(self.waves), dtype)[0]
+
+        return self.cache.fetch(("moments", dtype), table)
 
     def moments_of(self, waves: Array) -> Array:
-        """Return the surface moments A†c."""
-        table = self.moments
+        """Return the surface moments A†c, in the precision of c."""
+        table = self.moments_as(waves.dtype)
         return sum_over_rows(lambda rows: adjoint_product(table[rows], waves[rows]), table)
 
-    def confined_waves(self, shift: float) -> tuple[Array, Reals]:
+    def confined_waves(self, shift: float, dtype: np.dtype[Any]) -> tuple[Array, Reals]:
         """Return the combinations of waves that lie mostly inside a patch, as columns, and their true energies."""
-        key, arguments = ("confined", self.dtype), (self.waves, self.basis.k_max, shift, self.form.regulariser)
-        return self.cache.fetch(key, lambda: self._placed(lambda block: block.confined_waves(*arguments)))
+        key, arguments = ("confined", dtype), (self.waves, self.basis.k_max, shift, self.form.regulariser)
+        return self.cache.fetch(key, lambda: self._placed(lambda block: block.confined_waves(*arguments), dtype))
+
+    @property
+    def extended_size(self) -> int:
+        """The rows of an *extended* column, which has one for each surface moment after those of a state."""
+        return self.size + self.surface_rows[-1].stop
+
+    def extend(self, states: Array) -> Array:
+        return np.vstack([states, self.moments_of(states[: self.wave_count])])
+
+    @property
+    def correction_type(self) -> np.dtype[Any]:
+        """The type for corrections to the states: single precision, unless the plane waves are too nearly dependent."""
+        is_dependent = self.basis.k_max * max(self.basis.widths) > _SINGLE_RK
+        return self.dtype if is_dependent else single_precision(self.dtype)
+
+    def rounded(self, states: Array, tolerance: float) -> Array:
+        # Rounding changes |ψ|² by about ε Σ|c|², which is far above ε where the plane waves nearly cancel.
+        rounding = np.finfo(np.float32).eps * float(column_products(states, states).max(initial=0))
+        return states.astype(self.correction_type) if rounding < math.sqrt(tolerance) else states
+
+    def split(self, extended: Array) -> tuple[Array, Array, Array]:
+        """Return views of the rows of the plane waves, of the local orbitals and of the surface moments."""
+        return extended[: self.wave_count], extended[self.wave_count : self.size], extended[self.size :]
 
     def on_surfaces(self, local: Array) -> Array:
         """Return T x, from the local orbitals' coefficients. The coupling is H^c x = A T x."""
@@ -112,10 +156,6 @@ class CondensedSpace(DGSpace):
     @property
     def trace_unknowns(self) -> list[Indices]:
         return [np.arange(len(block.levels)) for block in self.blocks]
-
-    def apply_interstitial(self, total: Multiplier, waves: Array) -> tuple[Array, Array]:
-        """Return H^I c and M^I c, the plane waves' interstitial blocks applied by FFTs."""
-        return self.wave_operator.apply_interstitial(total, waves)
 
     def gather(self, multiplier: Multiplier) -> Array:
         """Return the matrix of a multiplier between this space's plane waves."""
@@ -154,13 +194,16 @@ class CondensedSpace(DGSpace):
 
     def follow(self, earlier: CondensedSpace, states: Array) -> Array:
         """Keep the plane waves' coefficients, and project each patch's part onto the new local orbitals."""
-        parts = earlier.patch_states(states)
-
-        def local(number: int) -> Array:
-            block = self.blocks[number]
-            return block.overlaps(earlier.blocks[number].expanded(parts[number]))[len(block.traces) :]
-
-        return np.concatenate([states[: self.wave_count], *spread(local, range(len(parts)))])
+        if earlier.blocks is self.blocks:
+            return states
+        # The moments count only as far as the potential has changed, so single precision does for them.
+        parts = [states[: self.wave_count]]
+        moments = self.moments_of(parts[0].astype(self.correction_type))
+        for new, old, harmonics, rows in zip(
+            self.blocks, earlier.blocks, self.surface_rows, earlier.slices, strict=True
+        ):
+            parts.append(real_product(new.following(old), np.vstack([moments[harmonics], states[rows]])))
+        return np.concatenate(parts)
 
 
 class CentredSpace(CondensedSpace):
@@ -186,20 +229,18 @@ class CentredSpace(CondensedSpace):
         centres = np.array([patch.centre for patch in self.basis.patches]) - inversion.centre
         self._patch_phases = np.exp(0.5j * (centres + centres[inversion.images]) @ self.kpoint)
 
-    def with_waves_of(self, uncondensed: DGSpace) -> CondensedSpace:
-        return CentredSpace(uncondensed, self.blocks, self._inversion)
-
     def moment_factors(self, patch: int) -> Array:
         # The factor multiplies the conjugated moments, and Re((1 - i)(u - iv)) = u - v.
         return np.asarray((1 - 1j) * self._patch_phases[patch] * self._wave_phases[:, 0].conj())
 
     def wave_coefficients(self, states: Array) -> Array:
-        return self._wave_phases * states[: self.wave_count]
+        return in_precision_of(states, self._wave_phases) * states[: self.wave_count]
 
     def apply_interstitial(self, total: Multiplier, waves: Array) -> tuple[Array, Array]:
         """Return H^I c and M^I c. As the matrices are real, two columns u and v share the FFTs of u + iv."""
-        pairs = self.wave_operator.apply_interstitial(total, self._wave_phases * paired_columns(waves))
-        h_waves, m_waves = (as_reals(pair * self._wave_phases.conj())[:, : waves.shape[1]] for pair in pairs)
+        phases = in_precision_of(waves, self._wave_phases)
+        pairs = self.wave_operator.apply_interstitial(total, phases * paired_columns(waves))
+        h_waves, m_waves = (as_reals(pair * phases.conj())[:, : waves.shape[1]] for pair in pairs)
         return h_waves, m_waves
 
     def gather(self, multiplier: Multiplier) -> Array:

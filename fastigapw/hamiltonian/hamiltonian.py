@@ -20,6 +20,7 @@ from fastigapw.hamiltonian.form import DGForm
 from fastigapw.hamiltonian.space import Space
 from fastigapw.hamiltonian.wave_block import Multiplier
 from fastigapw.model.symmetry import Inversion
+from fastigapw.solvers.davidson import Corrector
 from fastigapw.solvers.dense import dense_eigenpairs
 from fastigapw.solvers.eigenpairs import Eigenpairs, rayleigh_ritz
 
@@ -165,6 +166,10 @@ class Hamiltonian(ABC):
         """Apply a positive definite approximation to (H - λM)⁻¹, with one eigenvalue λ for each column."""
         return self.space.kinetic_solve(residuals, self.kinetic_energies(eigenvalues))
 
+    def corrector(self) -> Corrector | None:
+        """Return H, M and the preconditioner in single precision, if this Hamiltonian has such a form."""
+        return None
+
     def trial_states(self, count: int, random: np.random.Generator) -> Array:
         """Return rough states whose span comes near the lowest `count`: here noise, smoothed by inverse iteration."""
         space = self.space
@@ -174,9 +179,13 @@ class Hamiltonian(ABC):
             trials = np.linalg.qr(smoothed)[0]
         return trials
 
+    def with_trials(self, known: Array, count: int, seed: int) -> Array:
+        """Return the `known` states, followed by trial states for the lowest `count`."""
+        return np.ascontiguousarray(np.hstack([known, self.trial_states(count, np.random.default_rng(seed))]))
+
     def start(self, known: Array, wanted: int, count: int, seed: int) -> Array:
         """Return the best `count` states, or a few more, in the span of the `known` ones and of trial states."""
-        trials = np.ascontiguousarray(np.hstack([known, self.trial_states(count, np.random.default_rng(seed))]))
+        trials = self.with_trials(known, count, seed)
         values, coefficients, _ = rayleigh_ritz(trials, *self.apply(trials))
         # A wanted state converges slowly if the block ends in the middle of its cluster.
         cluster_end = np.searchsorted(values, values[:wanted][-1] + _CLUSTER * self.least_kinetic)

@@ -19,7 +19,7 @@ import numpy as np
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.hamiltonian.blocks import Coupling
 from fastigapw.hamiltonian.form import DGForm
-from fastigapw.hamiltonian.wave_block import WaveOperator, dense_limit
+from fastigapw.hamiltonian.wave_block import Multiplier, WaveOperator, dense_limit
 from fastigapw.runtime.cache import Cache
 from fastigapw.spaces.gvectors import reordered
 from fastigapw.spaces.waves import PlaneWaves, bloch_offset
@@ -56,6 +56,13 @@ class Space(ABC):
 
     def follow(self, earlier: Self, states: Array) -> Array:
         """Bring states to this space from `earlier`, which is the same space condensed in another potential."""
+        return states
+
+    def rounded(self, states: Array, tolerance: float) -> Array:
+        """Return states in single precision, if that is quicker here and their own errors are larger.
+
+        `tolerance` is that of their eigenvalues. A state's error is about its root.
+        """
         return states
 
     @abstractmethod
@@ -115,12 +122,12 @@ class Space(ABC):
 class DGSpace(Space):
     """Plane waves in the interstitial region, and the patches' functions. Patch n has the unknowns `slices[n]`.
 
-    The waves have |k+G| ≤ `share_of_cutoff` · K_max. With no patches it is the plain plane-wave basis.
+    The waves have |k+G| ≤ K_max. With no patches it is the plain plane-wave basis.
     """
 
-    def __init__(self, form: DGForm, kpoint: Reals, share_of_cutoff: float = 1.0) -> None:
+    def __init__(self, form: DGForm, kpoint: Reals) -> None:
         super().__init__(form, kpoint)
-        self.waves = PlaneWaves.within(self.basis.model.cell, share_of_cutoff * self.basis.k_max, kpoint)
+        self.waves = PlaneWaves.within(self.basis.model.cell, self.basis.k_max, kpoint)
         self._lay_out([patch.size for patch in self.basis.patches])
 
     def _lay_out(self, patch_sizes: list[int]) -> None:
@@ -182,9 +189,16 @@ class DGSpace(Space):
         return self.wave_operator.regulariser @ np.abs(states[: self.wave_count]) ** 2
 
     def interstitial_weights(self, states: Array) -> Reals:
-        operator, waves = self.wave_operator, states[: self.wave_count]
-        overlap = operator.apply_interstitial(operator.surface_terms, waves)[1]
-        return np.asarray((waves.conj() * overlap).sum(axis=0).real)
+        waves = states[: self.wave_count]
+        return np.asarray((waves.conj() * self.interstitial_overlap(waves)).sum(axis=0).real)
+
+    def apply_interstitial(self, total: Multiplier, waves: Array) -> tuple[Array, Array]:
+        """Return H^I c and M^I c, the plane waves' blocks over the interstitial region, applied on a grid."""
+        return self.wave_operator.apply_interstitial(total, waves)
+
+    def interstitial_overlap(self, waves: Array) -> Array:
+        """Return M^I c = Θ c."""
+        return self.apply_interstitial(self.form.surface_terms, waves)[1]
 
     def wave_values(self, states: Array, points: Reals, axis: int | None) -> Array:
         return self.waves.evaluate(states[: self.wave_count], points, axis)

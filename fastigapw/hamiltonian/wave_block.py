@@ -19,10 +19,11 @@ FFTs than the components of a gradient would.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals, adjoint_product
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product, in_precision_of
 from fastigapw.hamiltonian.blocks import SurfaceMoments
 from fastigapw.kernels.waves import (
     add_differences,
@@ -33,8 +34,9 @@ from fastigapw.kernels.waves import (
     sum_differences,
 )
 from fastigapw.numerics.fft import PrunedTransform, planned
+from fastigapw.numerics.hartley import HartleyGrid, hartley_grid
 from fastigapw.runtime.cache import Cache, cached
-from fastigapw.runtime.spread import shares, spread
+from fastigapw.runtime.spread import even_batches, shares, spread
 from fastigapw.spaces.grid import FourierGrid
 from fastigapw.spaces.waves import PlaneWaves
 
@@ -43,6 +45,7 @@ _DENSE_WAVES = {2: 400, 3: 1000}  # by dimension: the most plane waves for which
 _DENSE_WAVES_FOR_SURFACES, _DENSE_WAVES_PER_SURFACE = 600, 100
 # With at most this many plane waves for each state, and only if H^a is dense, a density comes from the density matrix.
 _WAVES_PER_DENSITY_STATE = 40
+_BATCH_COLUMNS = 24  # the most complex columns that go to a `HartleyGrid` at once
 
 
 def dense_limit(dimension: int, surfaces: int) -> int:
@@ -58,17 +61,18 @@ def dense_limit(dimension: int, surfaces: int) -> int:
 class Multiplier:
     """A real function f(r) that multiplies states, so that its matrix between plane waves is f(G_p - G_q).
 
-    `fourier` has f(G). All k-points share its two other forms: a `table` for dense matrices, and `values` for FFTs.
+    `fourier` has f(G). All k-points share its other forms: a `table` for dense matrices, `values` for FFTs, and
+    `lines_beside` for a Hartley grid.
     """
 
     grid: FourierGrid
     fourier: Array
-    _centred: Cache = field(default_factory=Cache)
+    _forms: Cache = field(default_factory=Cache)
 
     def centred_table(self, centre: tuple[float, ...]) -> Reals:
         """Return the `table` with the origin at a centre of inversion, which makes it real."""
         gvectors, shift = self.grid.gvectors, -np.array(centre)
-        return self._centred.fetch(centre, lambda: gvectors.table(self.fourier * gvectors.phases(shift)).real.ravel())
+        return self._forms.fetch(centre, lambda: gvectors.table(self.fourier * gvectors.phases(shift)).real.ravel())
 
     @cached
     def table(self) -> Array:
@@ -79,6 +83,15 @@ class Multiplier:
     def values(self) -> Reals:
         """f(r) on the flattened grid, divided by the number of points to normalise a pair of FFTs."""
         return self.grid.values(self.fourier / math.prod(self.grid.shape)).ravel()
+
+    def lines_beside(self, other: Self, hartley: HartleyGrid, dtype: np.dtype[Any]) -> Array:
+        """Return this function's matrices on the lines of a Hartley grid, side by side with those of another."""
+
+        def matrices() -> Array:
+            values = map(FourierGrid(self.grid.gvectors, hartley.shape).values, (self.fourier, other.fourier))
+            return np.concatenate(list(map(hartley.line_matrices, values)), axis=3, dtype=dtype)
+
+        return self._forms.fetch((other, dtype), matrices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,18 +146,29 @@ class WaveOperator:
             hamiltonian += factor @ factor.conj().T
         return hamiltonian, overlap
 
+    @property
+    def _extent(self) -> tuple[int, ...]:
+        """The size of a box of indices that holds the waves of any k-point."""
+        return tuple(int(bound) + 1 for bound in self.step_function.grid.gvectors.bounds)
+
+    @property
+    def _corner_indices(self) -> Indices:
+        """Moving every index by one amount changes neither a convolution nor a density, so these start from 0."""
+        return self.waves.indices - self.waves.indices.min(axis=0)
+
     @cached
     def _slots(self) -> Indices:
-        """Each wave's place in the FFT's input.
-
-        Moving every index by one amount changes neither a convolution nor a density, so the waves go in a corner.
-        """
-        indices = self.waves.indices
-        return self._transform(1).slots(indices - indices.min(axis=0))
+        """Each wave's place in the FFT's input."""
+        return self._transform(1).slots(self._corner_indices)
 
     def _transform(self, copies: int) -> PrunedTransform:
-        grid = self.step_function.grid
-        return planned(PrunedTransform, grid.shape, tuple(int(n) + 1 for n in grid.gvectors.bounds), (copies,))
+        return planned(PrunedTransform, self.step_function.grid.shape, self._extent, (copies,))
+
+    @cached
+    def _hartley(self) -> tuple[HartleyGrid, Indices] | None:
+        """The Hartley grid and the waves' places in its box, or None if FFTs are quicker."""
+        grid = hartley_grid(self._extent)
+        return None if grid is None else (grid, grid.slots(self._corner_indices))
 
     def apply_by_fft(self, total: Multiplier, states: Array) -> tuple[Array, Array]:
         """Return H^a c and M^a c, where `total` is W with the potential."""
@@ -154,23 +178,41 @@ class WaveOperator:
         return h_states, m_states
 
     def apply_interstitial(self, total: Multiplier, states: Array) -> tuple[Array, Array]:
-        """Return H^a c, without the spheres' penalties of single harmonics, and M^a c.
+        """Return H^a c, without the spheres' penalties of single harmonics, and M^a c, in the precision of c.
 
-        Each column takes four FFTs. In a real basis, `waves.pack` puts two states u and v in one column, as u + iv.
+        Each column takes four transforms. In a real basis, `waves.pack` puts two states u and v in one, as u + iv.
         """
-        packed = np.ascontiguousarray(self.waves.pack(states).T)
-        h_packed, m_packed = np.empty((2, *packed.shape), complex)
-        transform, half = self._transform(2), 0.5 * self.kinetic
+        packed = self.waves.pack(states)
+        half, regulariser = (
+            in_precision_of(states, array[:, None]) for array in (0.5 * self.kinetic, self.regulariser)
+        )
+        h_packed, m_packed = np.empty((2, *packed.shape), packed.dtype)
+
+        # With h = ¼w|k+G|², H^a c = W c + Θ(h c) + h(Θ c) + η c. The grid gives the first two terms, and M^a c = Θ c.
+        def apply(batch: slice) -> None:
+            columns = packed[:, batch]
+            first, m_packed[:, batch] = self._multiply_pair(total, np.array([columns, half * columns]))
+            h_packed[:, batch] = first + half * m_packed[:, batch] + regulariser * columns
+
+        spread(
+            lambda share: list(map(apply, even_batches(share, _BATCH_COLUMNS))), shares(packed.shape[1], packed.size)
+        )
+        h_states, m_states = (self.waves.unpack(block, states.shape[1]) for block in (h_packed, m_packed))
+        return h_states, m_states
+
+    def _multiply_pair(self, total: Multiplier, pair: Array) -> Array:
+        """Return (W u + Θ v, Θ u) for the `pair` (u, v), which has the shape (2, plane waves, columns)."""
+        if self._hartley is not None:
+            grid, slots = self._hartley
+            return grid.multiply_pair(slots, total.lines_beside(self.step_function, grid, pair.real.dtype), pair)
 
         def multiply(points: slice, values: Array) -> None:
             multiply_pair(total.values[points], self.step_function.values[points], *values)
 
-        # With h = ¼w|k+G|², H^a c = W c + Θ(h c) + h(Θ c) + η c. The FFTs give the first two terms, and M^a c = Θ c.
-        for column, state_g in enumerate(packed):
-            first, m_packed[column] = transform.through(self._slots, (state_g, half * state_g), multiply)
-            h_packed[column] = first + half * m_packed[column] + self.regulariser * state_g
-        h_states, m_states = (self.waves.unpack(block.T, states.shape[1]) for block in (h_packed, m_packed))
-        return h_states, m_states
+        transform = self._transform(2)
+        for column in np.moveaxis(pair, 2, 0):
+            column[:] = transform.through(self._slots, column, multiply)
+        return pair
 
     def apply_without_patches(self, potential: Multiplier, states: Array) -> Array:
         """Return H^a c for a basis with no patches. Each column takes two FFTs."""
@@ -207,17 +249,28 @@ class WaveOperator:
         Otherwise the states are squared on the FFT grid. Two real states then share an FFT, as |u + iv|² = u² + v².
         """
         waves, grid = self.waves, self.step_function.grid
-        if waves.size <= _WAVES_PER_DENSITY_STATE * states.shape[1] and self.is_dense:
+        if waves.size <= _WAVES_PER_DENSITY_STATE * states.shape[1] and self.is_dense and self._hartley is None:
             states_g, table = waves.to_exponentials(states), np.zeros(len(self.step_function.table), complex)
             sum_differences(np.dot(states_g, states_g.conj().T), self._table_slots, table)
             return table[grid.gvectors.table_slots] / waves.cell.volume
-        packed = np.ascontiguousarray(waves.pack(states).T)
+        packed = waves.pack(states)
+        if self._hartley is not None:
+            grid = FourierGrid(grid.gvectors, self._hartley[0].shape)
 
-        def squares(rows: slice) -> Reals:
-            transform, density = self._transform(1), np.zeros(math.prod(grid.shape))
-            for state_g in packed[rows]:
-                transform.on_grid(self._slots, [state_g], lambda part, values: add_squares(values[0], density[part]))
+        def squares(share: slice) -> Reals:
+            density = np.zeros(grid.shape)
+            for batch in even_batches(share, _BATCH_COLUMNS):
+                self._add_squares(np.ascontiguousarray(packed[:, batch]), density)
             return density
 
-        density = np.sum(spread(squares, shares(len(packed), states.size)), axis=0)
-        return grid.fourier(density.reshape(grid.shape)) / waves.cell.volume
+        return grid.fourier(np.sum(spread(squares, shares(packed.shape[1], states.size)), axis=0)) / waves.cell.volume
+
+    def _add_squares(self, columns: Array, density: Reals) -> None:
+        """Add Σ |ψ|² over the columns to the `density` on the grid."""
+        if self._hartley is not None:
+            grid, slots = self._hartley
+            density += grid.squares(slots, columns)
+            return
+        transform, flat = self._transform(1), density.reshape(-1)
+        for column in columns.T:
+            transform.on_grid(self._slots, [column], lambda points, values: add_squares(values[0], flat[points]))

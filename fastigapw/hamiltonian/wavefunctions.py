@@ -14,11 +14,13 @@ class Wavefunctions:
 
     Buffer bands are extra states that speed up the eigensolver and need not converge. The space's core states are not
     among the columns. `order` is the permutation that sorts the cores, followed by these states, by eigenvalue.
+    `tolerance` is the tightest that any eigenvalue was solved to.
     """
 
     space: Space
     coefficients: Array
     order: Indices
+    tolerance: float = 0.0
 
     def of_bands(self, values: Reals) -> Reals:
         """Return the wanted states' entries of `values`, which has one for each band, cores included, by energy."""

@@ -104,3 +104,30 @@ def add_rotated_series(
         c = n0 * rotation[0, 2] + n1 * rotation[1, 2] + n2 * rotation[2, 2] + bounds[2]
         if 0 <= a < table.shape[0] and 0 <= b < table.shape[1] and 0 <= c < table.shape[2]:
             fourier[i] += table[a, b, c] * phases[0, a] * phases[1, b] * phases[2, c]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def scatter_mirrors(functions: Array, slots: Indices, factors: Array, box: Array) -> None:
+    """Add `factors[s]` times each wave's coefficients to the place `slots[wave, s]` of each of its mirror images.
+
+    `functions` has the shape (copies, waves, columns), and `box` (lines, copies, places on a line, columns).
+    """
+    for wave in range(len(slots)):
+        for image in range(len(factors)):
+            line, place = divmod(np.uint64(slots[wave, image]), np.uint64(box.shape[2]))
+            factor = factors[image]
+            for copy in range(len(functions)):
+                for column in range(box.shape[3]):
+                    box[line, copy, place, column] += factor * functions[copy, wave, column]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def gather_mirrors(box: Array, slots: Indices, factors: Array, functions: Array) -> None:
+    """Add the sum over each wave's mirror images to `functions`. This is the transpose of `scatter_mirrors`."""
+    for wave in range(len(slots)):
+        for image in range(len(factors)):
+            line, place = divmod(np.uint64(slots[wave, image]), np.uint64(box.shape[2]))
+            factor = factors[image]
+            for copy in range(len(functions)):
+                for column in range(box.shape[3]):
+                    functions[copy, wave, column] += factor * box[line, copy, place, column]

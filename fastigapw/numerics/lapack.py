@@ -1,4 +1,4 @@
-"""Eigenpairs and Cholesky factors of dense matrices.
+"""Eigenpairs of dense matrices.
 
 LAPACK is called through ctypes, which releases the global interpreter lock. SciPy's own wrappers hold it.
 """
@@ -14,15 +14,14 @@ from fastigapw.arrays import Array, Reals
 
 _BLOCK = 64  # LAPACK's workspace, in columns
 _HARMLESS_EIGENVALUE = 1e7  # a largest eigenvalue of this size puts a rounding error of 1e-9 into all the others
-_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}  # LAPACK's prefix for each of NumPy's type characters
 
 
 @cache
-def _routine(name: str, library: str = "lapack") -> Callable[..., None]:
-    """Return the LAPACK or BLAS routine of this name from SciPy, as a ctypes function."""
+def _routine(name: str) -> Callable[..., None]:
+    """Return the LAPACK routine of this name from SciPy, as a ctypes function."""
     from numba.extending import get_cython_function_address
 
-    return ctypes.CFUNCTYPE(None)(get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return ctypes.CFUNCTYPE(None)(get_cython_function_address("scipy.linalg.cython_lapack", name))
 
 
 def largest_eigenpairs(left: Array, right: Array, count: int) -> tuple[Reals, Array]:
@@ -61,33 +60,6 @@ def graded_eigenpairs(matrix: Reals) -> tuple[Reals, Reals]:
     inverse = np.linalg.inv(np.linalg.cholesky(matrix - shift * np.eye(len(matrix))))
     inverses, vectors = np.linalg.eigh(inverse.T @ inverse)
     return shift + 1 / np.maximum(inverses[::-1], 1 / (values[-1] - shift)), vectors[:, ::-1]
-
-
-class Cholesky:
-    """The inverse of a positive definite matrix, applied through its Cholesky factor.
-
-    The matrix's upper triangle is read and overwritten. LinAlgError is raised if it is not positive definite. With
-    `rough`, the factor is kept and applied in single precision, which is twice as quick and still positive definite.
-    """
-
-    def __init__(self, matrix: Array, rough: bool = False) -> None:
-        is_complex, status = np.iscomplexobj(matrix), np.zeros(1, np.intc)
-        arguments: list[Any] = [b"L", len(matrix), matrix, len(matrix), status]
-        _routine("zpotrf" if is_complex else "dpotrf")(*map(_pointer, arguments))
-        if status[0]:
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
-        self._factor = matrix.astype(np.complex64 if is_complex else np.float32) if rough else matrix
-        self._solve = _routine(_PREFIXES[self._factor.dtype.char] + "trsm", "blas")
-
-    def __call__(self, block: Array) -> Array:
-        """Return matrix⁻¹ @ block, for a `block` of the shape (size, columns)."""
-        # Fortran sees the transposes, so the factor acts from the right.
-        (size, count), result = block.shape, block.astype(self._factor.dtype, order="C")
-        one = np.ones(1, result.dtype)
-        for operation in (b"C", b"N"):
-            arguments: list[Any] = [b"R", b"L", operation, b"N", count, size, one, self._factor, size, result, count]
-            self._solve(*map(_pointer, arguments))
-        return result.astype(block.dtype, copy=False)
 
 
 def _pointer(argument: Array | int | float | bytes) -> Any:

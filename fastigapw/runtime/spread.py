@@ -65,6 +65,12 @@ def batches(part: slice, size: int) -> list[slice]:
     return [slice(start, min(start + size, part.stop)) for start in range(part.start, part.stop, size)]
 
 
+def even_batches(part: slice, most: int) -> list[slice]:
+    """Cut a slice into the fewest pieces of at most `most`, all of about one size."""
+    count = part.stop - part.start
+    return batches(part, math.ceil(count / math.ceil(count / most))) if count else []
+
+
 def summed(term: Callable[[int], Any], count: int, numbers: float) -> Any:
     """Return the sum of `term(n)` over `range(count)`, computed on the run's threads.
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals, as_reals
+from fastigapw.arrays import Array, Reals, as_reals, in_precision_of, real_product
 from fastigapw.bases.discretisation import Discretisation, Shell
 from fastigapw.errors import InputError
 from fastigapw.hamiltonian.wavefunctions import Wavefunctions
@@ -66,12 +66,13 @@ def _batch_density(
 
     def weighted_parts(kspin: int, wavefunctions: Wavefunctions) -> tuple[Array, list[Array]]:
         """Return the plane waves' density, and the occupied states in each patch times the roots of their weights."""
-        states, is_occupied = wavefunctions.coefficients[:, : numbers.shape[1] - cores], weights[kspin, cores:] > _EMPTY
-        parts, roots = wavefunctions.space.patch_states(states), np.sqrt(weights[kspin, cores:][is_occupied])
+        space, occupied = wavefunctions.space, np.flatnonzero(weights[kspin, cores:] > _EMPTY)
+        states = space.rounded(wavefunctions.coefficients[:, : numbers.shape[1] - cores], wavefunctions.tolerance)
+        parts, roots = space.patch_states(states), np.sqrt(weights[kspin, cores:][occupied])
         for number, (patch, projection) in enumerate(onto_shells):
-            shell_weights[kspin, cores:, number] = (np.abs(projection @ parts[patch]) ** 2).sum(axis=0)
-        wave_density = wavefunctions.space.wave_density(states[:, is_occupied] * roots)
-        return wave_density, [as_reals(part[:, is_occupied] * roots) for part in parts]
+            shell_weights[kspin, cores:, number] = (np.abs(real_product(projection, parts[patch])) ** 2).sum(axis=0)
+        wave_density = space.wave_density(states[:, occupied] * in_precision_of(states, roots))
+        return wave_density, [as_reals(part[:, occupied] * roots) for part in parts]
 
     def columns(patch: int) -> Reals:
         return np.hstack([parts[patch] for parts in in_patches])

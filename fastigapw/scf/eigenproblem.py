@@ -12,7 +12,8 @@ from fastigapw.hamiltonian.space import Space
 from fastigapw.hamiltonian.wavefunctions import Wavefunctions
 from fastigapw.model.symmetry import Inversion
 from fastigapw.settings import SolverSettings
-from fastigapw.solvers.eigenpairs import Eigenpairs, Eigensolver, Target, column_products
+from fastigapw.solvers.davidson import davidson
+from fastigapw.solvers.eigenpairs import Eigenpairs, Eigensolver, Target, column_products, too_few_functions
 from fastigapw.solvers.lobpcg import lobpcg
 from fastigapw.solvers.primme_solver import primme_eigenpairs
 
@@ -62,8 +63,7 @@ class KPointSolver:
             cure = "set basis.condensation = false" if len(cores) else "refine it"
             shortage = f"{wanted} states are needed, but the basis has only {space.size} unknowns"
             raise InputError(f"solver.states: {shortage}; {cure}")
-        may_be_dense = settings == SolverSettings(states=settings.states)  # the other keys ask for an iteration
-        if settings.name == "lapack" or (may_be_dense and hamiltonian.is_small(wanted)):
+        if settings.name == "lapack" or (self._is_free_to_choose and hamiltonian.is_small(wanted)):
             pairs = hamiltonian.dense_eigenpairs(wanted)
         else:
             pairs = self._iterate(hamiltonian, self._target(tolerances[-wanted:], enough, is_final))
@@ -72,20 +72,33 @@ class KPointSolver:
         # A valence state may lie below another atom's core level, so the two are sorted together. Band n is entry
         # `order[n]` of the cores followed by the vectors, and the buffer bands stay last.
         order = np.argsort(values[: len(cores) + wanted], kind="stable")
-        self.wavefunctions = Wavefunctions(space, pairs.vectors, np.append(order, np.arange(len(order), len(values))))
+        with_buffer = np.append(order, np.arange(len(order), len(values)))
+        self.wavefunctions = Wavefunctions(space, pairs.vectors, with_buffer, float(tolerances.min()))
         shifts = space.regulariser_shifts(pairs.vectors[:, :wanted])
         errors, shifts = (np.append(0 * cores, of_states)[order] for of_states in (pairs.errors, shifts))
         return replace(pairs, values=values[order], errors=errors, regulariser_shifts=shifts)
+
+    @property
+    def _is_free_to_choose(self) -> bool:
+        """Whether the program may choose the eigensolver. All keys but `solver.states` ask for a plain iteration."""
+        return self.settings == SolverSettings(states=self.settings.states)
 
     def _iterate(self, hamiltonian: Hamiltonian, target: Target) -> Eigenpairs:
         """Run the iterative eigensolver from the last states, adding trial states if those are too few."""
         space, wanted, settings = hamiltonian.space, len(target.tolerances), self.settings
         count = min(wanted + (buffer_count(wanted) if self.has_buffer else 0), space.size)
         states = self.wavefunctions.in_space(space) if self.wavefunctions else np.empty((space.size, 0), space.dtype)
-        if states.shape[1] < min(count, wanted + 1):  # one buffer band will do, if it saves a new start
+        is_enough = states.shape[1] >= min(count, wanted + 1)  # one buffer band will do, if it saves a new start
+        if self._is_free_to_choose and (corrector := hamiltonian.corrector()):
+            start = states[:, :count] if is_enough else hamiltonian.with_trials(states, count, self.seed)
+            pairs = davidson(hamiltonian.apply, corrector, np.ascontiguousarray(start), count, target, not is_enough)
+            if pairs.converged:
+                return pairs
+            states = pairs.vectors  # LOBPCG goes on from here, as it is slower but withstands more rounding
+        elif not is_enough:
             states = hamiltonian.start(states, wanted, count, self.seed)
         if states.shape[1] < wanted:
-            raise InputError(f"solver.states: the basis has too few independent functions for {wanted} states")
+            raise too_few_functions(wanted)
         start = np.ascontiguousarray(states[:, : count + (MORE_BUFFER_BANDS if self.has_buffer else 0)])
         precondition = preconditioner_named(settings.preconditioner, hamiltonian)
         return _EIGENSOLVERS[settings.name or "lobpcg"](hamiltonian.apply, precondition, start, target)

@@ -23,13 +23,12 @@ carries the nearby part of ρ and V rigidly with it (`carried_along` in `bases/g
 atoms move together, which keeps the forces' sum at zero.
 """
 
-import itertools
 from collections.abc import Iterable
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from fastigapw.arrays import Array
+from fastigapw.arrays import Array, in_precision_of
 from fastigapw.bases.discretisation import Discretisation
 from fastigapw.hamiltonian.dg import DGHamiltonian
 from fastigapw.hamiltonian.wavefunctions import Wavefunctions
@@ -41,7 +40,18 @@ from fastigapw.spaces.density import Density, Potential
 from fastigapw.terms.term import Term
 
 _EMPTY = 1e-13  # a state with a smaller weight is left out
-_PAIRS = list(itertools.combinations_with_replacement(range(3), 2))  # the components αβ of a symmetric tensor
+_PRODUCT_SCALE = 0.5  # 1/hartree: any value gives the same product, and one near 1/(kinetic energy) rounds least
+
+
+class _BandTerms(NamedTuple):
+    """One k-spin's sums over its states, with the weights w_k f.
+
+    `derivatives` has those through the surface moments, and two parts of the strain's: w ∫Θ Re ψ*∂_α∂_βψ, and the
+    dilution of ∫ΘV|ψ|². `fields_g` has the Fourier coefficients of w|ψ|², and of ½w|∇ψ|² - λ|ψ|².
+    """
+
+    derivatives: Derivatives
+    fields_g: Array
 
 
 def energy_derivatives(
@@ -104,48 +114,42 @@ def band_derivatives(form: Discretisation, spectrum: Spectrum) -> Derivatives:
 
     to ∂E/∂ε_αβ. The second part is the *dilution*: |ψ|² goes as 1/Ω, as each wave is normalised over the cell.
     ∫ΘV|ψ|² changes by dilution alone, because the fixed dual coefficients of V already hold Θ.
+
+    The identity Re ∂_αψ* ∂_βψ = ½ ∂_α∂_β|ψ|² - Re ψ* ∂_α∂_βψ spares the transforms of the gradient.
     """
     problem, solvers, geometry = spectrum.problem, spectrum.solvers, form.muffin_tins.geometry
     gvectors, weights = form.basis.wave_grid.gvectors, problem.layout.weights[:, None] * spectrum.occupation_numbers
 
-    def kspin_terms(kspin: int, wavefunctions: Wavefunctions) -> tuple[Derivatives, float, Array]:
-        """Return the derivatives through the surface moments, ∫ΘV|ψ|², and the Fourier coefficients of the squares.
-
-        All are summed over the states with the weights w_k f. The squares have the shape (8, G-vectors). Row 0 is
-        λ|ψ|² and row 1 is w|ψ|². Then for each αβ of `_PAIRS` comes w|(∂_α + ∂_β)ψ|², or w|∂_αψ|² where β is α.
-        """
+    def kspin_terms(kspin: int, wavefunctions: Wavefunctions) -> _BandTerms:
         hamiltonian, weight = cast(DGHamiltonian, solvers.hamiltonian(kspin)), wavefunctions.of_bands(weights[kspin])
         space, occupied = hamiltonian.space, np.flatnonzero(weight > _EMPTY)
         states = np.ascontiguousarray(wavefunctions.coefficients[:, occupied] * np.sqrt(weight[occupied]))
         eigenvalues = wavefunctions.of_bands(spectrum.eigenvalues[kspin])[occupied]
-        waves, square = space.wave_coefficients(states), space.wave_operator.density
-        gradient, density = space.waves.gradient(waves), square(waves)
-        # Only squares can be formed, so the eigenvalues are shifted to be positive before their roots are taken.
-        lowest = eigenvalues.min(initial=0)
-        with_eigenvalues = square(waves * np.sqrt(eigenvalues - lowest)) + lowest * density
-        of_gradients = [square(gradient[a] if a == b else gradient[a] + gradient[b]) for a, b in _PAIRS]
+        through_moments = geometry.through_moments(hamiltonian, states, eigenvalues)
+        waves, w = space.rounded(states, wavefunctions.tolerance)[: space.wave_count], space.form.kinetic_weight
+
+        # Only squares can be formed, so Re ψ*φ is taken as (|ψ + sφ|² - |ψ|² - s²|φ|²) / 2s, for φ = (-½wΔ - λ)ψ.
+        kinetic = in_precision_of(waves, _PRODUCT_SCALE * (w * space.waves.kinetic[:, None] - eigenvalues)) * waves
+        density, of_sum, of_kinetic = map(space.wave_density, (waves, waves + kinetic, kinetic))
+        integrand = (of_sum - density - of_kinetic) / (2 * _PRODUCT_SCALE) - w / 4 * gvectors.lengths**2 * density
+        by_wave = (space.interstitial_overlap(waves).conj() * waves).real.sum(axis=1, dtype=float)
+        tensor = w * (space.waves.vectors.T * by_wave) @ space.waves.vectors
         in_potential = gvectors.cell.volume * float(np.vdot(hamiltonian.potential.interstitial.fourier, density).real)
-        squares = np.vstack([with_eigenvalues, space.form.kinetic_weight * np.array([density, *of_gradients])])
-        return geometry.through_moments(hamiltonian, states, eigenvalues), in_potential, squares
+        derivatives = through_moments.plus_strain(-tensor - in_potential * np.eye(3))
+        return _BandTerms(derivatives, np.array([w * density, integrand]))
 
     zero = Derivatives.of_strain(len(form.basis.patches), 0.0)
-    total, potential_energy, sums = zero, 0.0, np.zeros((2 + len(_PAIRS), gvectors.size), complex)
-    for through_moments, in_potential, squares in solvers.map(kspin_terms):
-        total, potential_energy, sums = total + through_moments, potential_energy + in_potential, sums + squares
+    total, sums = zero, np.zeros((2, gvectors.size), complex)
+    for derivatives, fields_g in solvers.map(kspin_terms):
+        total, sums = total + derivatives, sums + fields_g
     total = sum(problem.team.ranks.exchange(total), zero)
-    potential_energy = sum(problem.team.ranks.exchange(potential_energy))
-    with_eigenvalues, weighted_density, *gradient_squares = problem.team.total(sums.view(float)).view(complex)
-    by_pair = list(zip(_PAIRS, gradient_squares, strict=True))
+    weighted_density, integrand = problem.team.total(sums.view(float)).view(complex)
 
-    step_function, integrals = gvectors.cell.volume * form.step_function.fourier, np.zeros((3, 3))
-    for (a, b), square in by_pair:
-        integrals[a, b] = integrals[b, a] = np.vdot(step_function, square).real
-    # Off the diagonal, Re ∂_αψ* ∂_βψ is half of |(∂_α + ∂_β)ψ|² - |∂_αψ|² - |∂_βψ|².
-    diagonal = integrals.diagonal()
-    kinetic_tensor = np.where(np.eye(3), integrals, (integrals - np.add.outer(diagonal, diagonal)) / 2)
-    integrand = sum(square for (a, b), square in by_pair if a == b) / 2 - with_eigenvalues  # ½w|∇ψ|² - λ|ψ|²
+    step_function = gvectors.cell.volume * form.step_function.fourier
+    by_gvector = (step_function.conj() * weighted_density).real
+    of_density = (gvectors.vectors.T * by_gvector) @ gvectors.vectors / 2  # -½w ∫Θ ∂_α∂_β|ψ|²
     # `geometry` has σ without w, which only the states' `space.form` knows. So w comes in with the density.
     penalty, of_penalty = geometry.surface_penalty(gvectors, weighted_density)
-    dilution = float(np.vdot(step_function, integrand).real + penalty + potential_energy)
+    dilution = float(np.vdot(step_function, integrand).real + penalty)
     total += of_penalty + geometry.interstitial_integral(gvectors, integrand)
-    return total.plus_strain(-kinetic_tensor - dilution * np.eye(3))
+    return total.plus_strain(of_density - dilution * np.eye(3))

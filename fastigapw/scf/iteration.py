@@ -71,9 +71,8 @@ class Iteration:
         last = self.solution([], 0.0, None)
         self.problem, start = replace(self.problem, kpoints=kpoints), last.as_start(kpoints)
         last.release()
-        wanted, self.spectrum, self._symmetriser = self.spectrum.wanted, Spectrum(self.problem, self.form, start), None
-        self.spectrum.wanted, self.spectrum.most_steps = wanted, last.eigensolver_steps
-        self.spectrum.applications = last.applications
+        earlier, self.spectrum, self._symmetriser = self.spectrum, Spectrum(self.problem, self.form, start), None
+        self.spectrum.continue_from(earlier)
 
     def solve_states(self, tolerance: float, empty_tolerance: float) -> None:
         """Find the eigenvalues to a `tolerance`. That of empty states may be as loose as `empty_tolerance`."""

@@ -32,7 +32,9 @@ _log = logging.getLogger("fastigapw")
 # The eigensolver's tolerances on the eigenvalues.
 _LOOSE = 1e-4  # hartree: the tolerance for empty states, until they are reported
 _COLD_TOLERANCE = 3e-6  # hartree: the tolerance in a first step from free atoms
-_WARM_SHARE, _NEW_GRID_SHARE = 1e-2, 0.1  # in precisions: for a first step from a solution, and on a denser k-grid
+_WARM_SHARE = 1e-2  # in precisions: the tolerance in a first step from a solution
+_GRID_CHANGE = 5e-3  # the residual to expect on a denser k-grid, over the root of the number of atoms
+_EMPTY_SLACK = 1e4  # empty states that will be reported are this much looser than full ones, down to the precision
 _CLOSE_EXCESS = 15.0  # the first residual to expect in the error estimate's solves, over the one allowed
 _DENSITY_SHARE = 0.04  # the share of the density's residual that may come from the errors of the states
 _LEAST_EXCESS = 3.0  # for that share, the residual counts as at least this many times the one allowed
@@ -108,6 +110,7 @@ class Loop:
         self.history: list[dict[str, float]] = []
         self._mixer = DensityMixer(self.iteration, start)
         self._tolerance = self._last_tolerance = _COLD_TOLERANCE
+        self._last_norm = 0.0
         is_for_estimate = start is not None and start.is_close
         # The estimate needs only a digit or two of the change in a force, so it may stop once the energy has settled.
         self._is_for_energy = problem.job.is_for_energy and (is_for_estimate or not problem.job.properties.are_wanted)
@@ -126,7 +129,8 @@ class Loop:
         if kpoints is not self.problem.kpoints:
             with self.problem.stopwatch.stage("setup"):
                 self.iteration.sample(kpoints)
-            self._tolerance = max(self._tolerance, _NEW_GRID_SHARE * self.precision)
+            expected = _GRID_CHANGE * math.sqrt(len(self.problem.job.model.charges))
+            self._tolerance = self.eigensolver_tolerance(max(expected, self._last_norm))
             self._mixer.note_new_kgrid()
 
     def _excess(self, residual: Residual) -> float:
@@ -169,14 +173,15 @@ class Loop:
         """
         return max((_DENSITY_SHARE * norm) ** 2 / particle_count(self.iteration.basis), _LEAST_TOLERANCE)
 
-    def _step(self) -> Residual:
+    def _step(self, reports_eigenvalues: bool) -> Residual:
         """Find the states of the input density, and return the residual of their density.
 
         Loosely solved states can fake a small residual, which would mislead the mixer, so they are solved again.
         """
         iteration, spectrum = self.iteration, self.iteration.spectrum
         for _ in range(_MOST_RESOLVES):
-            iteration.solve_states(self._tolerance, max(self._tolerance, _LOOSE))
+            for_empty = max(_EMPTY_SLACK * self._tolerance, self.precision) if reports_eigenvalues else _LOOSE
+            iteration.solve_states(self._tolerance, min(for_empty, _LOOSE))
             with self.problem.stopwatch.stage("density"):
                 output = iteration.output_density(spectrum.occupation_numbers, self._mixer.narrow_shells.shells)
                 residual = self._mixer.residual(*output)
@@ -196,10 +201,12 @@ class Loop:
         """Iterate to self-consistency or, unless this k-grid `is_final`, only as far as helps on the next one."""
         iteration, spectrum, norms, start = self.iteration, self.iteration.spectrum, [], time.perf_counter()
         self._mixer.begin()
+        reports_eigenvalues = is_final and not self.problem.job.is_for_energy
         free_energy, last_fall = math.inf, 0  # a stall counts from the last step at which a descent lowered F
         while True:
-            residual = self._step()
+            residual = self._step(reports_eigenvalues)
             norms.append(norm := residual.norm)
+            self._last_norm = norm
             excess = self._excess(residual) / (1 if is_final else _COARSE_SLACK)
             # The history and the log show the L² norm, while `norms` are in the equation's metric.
             self.history.append({"energy": math.fsum(iteration.energy_parts.values()), "residual": residual.l2})
@@ -219,9 +226,8 @@ class Loop:
                 iteration.move_to(self._mixer.next_density(residual, _has_stalled(norms, _SLOW_STEPS, _SLOW_GAIN)))
         has_forces = is_final and is_settled and not spectrum.failure and self.problem.job.properties.are_wanted
         derivatives = iteration.derivatives(residual.output) if has_forces else None
-        # The empty states were solved loosely, as the density does not need them.
-        reports_eigenvalues = is_final and is_settled and not self.problem.job.is_for_energy
-        if reports_eigenvalues and not spectrum.failure and spectrum.is_looser_than(self.precision):
+        # The empty states may still be loose, if the loop has ended sooner than its tolerances foresaw.
+        if reports_eigenvalues and is_settled and not spectrum.failure and spectrum.is_looser_than(self.precision):
             iteration.solve_states(min(self._last_tolerance, self.precision), self.precision)
         self._observe(error, failure)
         self._mixer.finish(residual)

@@ -3,6 +3,7 @@
 import math
 from collections import ChainMap
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _EMPTY_STATES = 2  # this many of the highest bands must be empty
 # `_FEW_STATES` bands.
 _MORE_STATES, _FEW_STATES = 1 / 8, 8
 _EMPTY = 1e-6  # a state that holds fewer electrons counts as empty
+_SPARE_STATES = 1 / 24  # new k-points get one spare band, and this share of the count more
+_POCKET = 0.01  # the electrons that a state at a new k-point is guessed to hold, beyond the most that its band held
 
 
 def first_state_count(job: Job) -> int:
@@ -65,33 +68,62 @@ class Spectrum:
         is_known = settings.preconditioner == "schur" and settings.tolerance is None
         return bool(((self.occupation_numbers < 1) & ((self.errors > tolerance) | (not is_known))).any())
 
+    def continue_from(self, other: Self) -> None:
+        """Take over the count of bands and of work from other k-points, and guess the occupations from theirs.
+
+        New k-points may fill more bands. So the first solve has a few spare ones, which saves a pass to add them.
+        """
+        self.wanted, self.most_steps, self.applications = other.wanted, other.most_steps, other.applications
+        if self._last_numbers is None and self._may_add_bands:
+            spare = np.zeros(1 + int(_SPARE_STATES * self.wanted))
+            guess = np.append(other.occupation_numbers.max(axis=0), spare) + _POCKET
+            guess[-_EMPTY_STATES:] = 0
+            self._last_numbers = np.tile(guess, (len(self.eigenvalues), 1))
+
+    @property
+    def _may_add_bands(self) -> bool:
+        return self.problem.job.solver.states is None and self.problem.job.model.has_electrons
+
     def solve(self, potentials: Sequence[EffectivePotential], tolerance: float, empty_tolerance: float) -> None:
         """Find the eigenvalues in each spin's potential to a `tolerance`, and empty ones to `empty_tolerance`."""
-        job = self.problem.job
+        last = self._last_numbers
+        count = max(self.wanted, last.shape[1]) if last is not None and self._may_add_bands else self.wanted
         while True:
-            tolerances = np.full((len(self.eigenvalues), self.wanted), tolerance)
+            tolerances = np.full((len(self.eigenvalues), count), tolerance)
             if self._last_numbers is not None and self._last_numbers.shape == tolerances.shape:
                 # A state with f < 1 adds only f·δψ to the density's error, so its eigenvalue may be 1/f² times looser.
                 by_occupation = tolerance / np.clip(self._last_numbers, 1e-30, 1) ** 2
                 tolerances = np.minimum(by_occupation, max(tolerance, empty_tolerance))
-            self._gather(self.solvers.solve(potentials, tolerances, max(tolerance, self._precision)))
-            if job.model.has_electrons:
-                self.occupations = fill_states(job.model, self.eigenvalues, self.problem.kpoints.weights)
-            self._last_numbers = self.occupation_numbers
-            is_filled = self._last_numbers[:, -_EMPTY_STATES:].max(axis=0) > _EMPTY
-            if job.solver.states is not None or self.failure or not (job.model.has_electrons and is_filled.any()):
+            self._gather(self.solvers.solve(potentials, tolerances, max(tolerance, self._precision)), count)
+            self._fill()
+            if not self._may_add_bands or self.failure:
                 return
+            needed = int((self.occupation_numbers.max(axis=0) > _EMPTY).sum()) + _EMPTY_STATES
+            if needed <= count:
+                return self._drop_spare_bands(max(self.wanted, needed))
             # In a large cell the buffer bands are enough, and they spare the eigensolver a new start.
-            more = min(int(_MORE_STATES * self.wanted), max(_FEW_STATES, buffer_count(self.wanted) // 2))
-            self.wanted += 1 + (more if is_filled.all() else 0)
+            more = min(int(_MORE_STATES * count), max(_FEW_STATES, buffer_count(count) // 2))
+            self.wanted = count = count + 1 + (more if needed == count + _EMPTY_STATES else 0)
 
-    def _gather(self, of_this_rank: dict[int, Eigenpairs]) -> None:
-        """Collect the eigenvalues of all ranks, count the work, and note any failure."""
+    def _fill(self) -> None:
+        model = self.problem.job.model
+        if model.has_electrons:
+            self.occupations = fill_states(model, self.eigenvalues, self.problem.kpoints.weights)
+        self._last_numbers = self.occupation_numbers
+
+    def _drop_spare_bands(self, wanted: int) -> None:
+        self.wanted, arrays = wanted, (self.eigenvalues, self.errors, self.regulariser_shifts)
+        if wanted < self.eigenvalues.shape[1]:
+            self.eigenvalues, self.errors, self.regulariser_shifts = (array[:, :wanted].copy() for array in arrays)
+            self._fill()
+
+    def _gather(self, of_this_rank: dict[int, Eigenpairs], count: int) -> None:
+        """Collect the lowest `count` eigenvalues of all ranks, count the work, and note any failure."""
         by_kspin = ChainMap(*self.problem.team.ranks.exchange(of_this_rank))
         solved = [by_kspin[kspin] for kspin in range(len(self.eigenvalues))]
-        self.eigenvalues = np.array([pairs.values[: self.wanted] for pairs in solved])
-        self.errors = np.array([pairs.errors[: self.wanted] for pairs in solved])
-        self.regulariser_shifts = np.array([pairs.regulariser_shifts[: self.wanted] for pairs in solved])
+        self.eigenvalues = np.array([pairs.values[:count] for pairs in solved])
+        self.errors = np.array([pairs.errors[:count] for pairs in solved])
+        self.regulariser_shifts = np.array([pairs.regulariser_shifts[:count] for pairs in solved])
         self.most_steps = max(self.most_steps, *(pairs.iterations for pairs in solved))
         self.applications += sum(pairs.applications for pairs in solved)
         self.failure = None

@@ -67,11 +67,11 @@ class Workload:
     def storage(self, cell: Cell, sizes: Sizes) -> Storage:
         """Decide how many k-spins are solved at once, and what is kept of them.
 
-        A thread takes a whole k-spin. But if some threads would idle, and a condensed basis needs no dense matrices,
-        all threads share one k-spin at a time.
+        A thread takes a whole k-spin. But if some threads would idle, and the basis is condensed, all threads share
+        one k-spin at a time.
         """
         kept, building = (self.coefficient_bytes(sizes) * count for count in _coefficients(cell, sizes))
-        is_shared = sizes.is_condensed and not building and self.kspins < self.threads
+        is_shared = sizes.is_condensed and self.kspins < self.threads
         at_once = 1 if is_shared else min(self.kspins, self.threads)
         memory = usable_bytes(self.threads)
         cached = min(max(int(_CACHE_SHARE * memory / (kept + _LEAST_CACHE_BYTES)), at_once), self.kspins)
@@ -86,16 +86,14 @@ def usable_bytes(threads: int) -> float:
 def _coefficients(cell: Cell, sizes: Sizes) -> tuple[float, float]:
     """Return how many numbers a k-spin's cache holds, and how many more it needs while they are built.
 
-    The cache has tables for each plane wave. It may also have dense matrices of waves by waves, or the low-rank factor
-    of the preconditioner (`hamiltonian/schur.py`), whose matrix `rank` is its number of columns.
+    The cache has tables for each plane wave. Without condensation it also has dense matrices of waves by waves, or the
+    low-rank factor of the preconditioner (`hamiltonian/schur.py`), whose matrix `rank` is its number of columns.
     """
     waves = 1 + cell.waves_within(sizes.k_max)
     tables = waves * sizes.wave_tables
-    is_dense = waves <= dense_limit(cell.dimension, len(sizes.radii) if tables and not sizes.is_condensed else 0)
-    if not sizes.radii or (sizes.is_condensed and not is_dense):
+    if not sizes.radii or sizes.is_condensed:
         return tables, 0
-    if sizes.is_condensed:
-        return tables + waves**2 / 2, _WORKING_MATRICES * waves**2
+    is_dense = waves <= dense_limit(cell.dimension, len(sizes.radii) if tables else 0)
     rank = expected_rank(cell.dimension, sizes.k_max, sizes.radii)
     if is_dense or waves <= DENSE_RANK_RATIO * rank:
         return tables + (_KEPT_MATRICES if is_dense else 1) * waves**2, _WORKING_MATRICES * waves**2

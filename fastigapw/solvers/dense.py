@@ -14,7 +14,7 @@ import numpy as np
 from fastigapw.arrays import Array
 from fastigapw.errors import InputError
 from fastigapw.numerics.lapack import largest_eigenpairs
-from fastigapw.solvers.eigenpairs import Eigenpairs
+from fastigapw.solvers.eigenpairs import Eigenpairs, too_few_functions
 
 # How far s lies below the guess at the lowest eigenvalue, at first and at most, in hartree. Each failure multiplies
 # that depth by the last number. All three are choices.
@@ -48,7 +48,7 @@ def dense_eigenpairs(
                     "or set solver.name to lobpcg"
                 ) from None
     if not inverses[-1] > 0:
-        raise InputError(f"solver.states: the basis has too few independent functions for {count} states")
+        raise too_few_functions(count)
     # LAPACK's vectors have x†(H - sM)x = 1, and so x†M x = μ.
     states, no_errors = np.ascontiguousarray(vectors / np.sqrt(inverses)), np.zeros(count)
     return Eigenpairs(shift + 1 / inverses, states, no_errors, no_errors, True, 1, 0, [])

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, as_reals, sliced_product
+from fastigapw.errors import InputError
 from fastigapw.kernels.ritz import ritz_coefficients
 from fastigapw.runtime.spread import sum_over_rows
 
@@ -60,6 +61,10 @@ class Eigensolver(Protocol):
     def __call__(
         self, operators: Operators, precondition: Preconditioner, start: Array, target: Target
     ) -> Eigenpairs: ...
+
+
+def too_few_functions(states: int) -> InputError:
+    return InputError(f"solver.states: the basis has too few independent functions for {states} states")
 
 
 def column_products(left: Array, right: Array) -> Reals:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals, paired_columns
+from fastigapw.arrays import Array, Indices, Reals, as_reals, paired_columns
 from fastigapw.model.cell import Cell
 from fastigapw.runtime.cache import cached
 from fastigapw.spaces.gvectors import evaluate_waves
@@ -70,11 +70,6 @@ class PlaneWaves:
         """Apply the inverse and adjoint of `to_exponentials`. A real basis takes real functions only."""
         return fourier.real - fourier.imag if self.is_real else fourier
 
-    def gradient(self, coefficients: Array) -> list[Array]:
-        """Return the coefficients of the states' derivatives along each Cartesian axis."""
-        states_g = self.to_exponentials(coefficients)
-        return [self.from_exponentials(1j * axis[:, None] * states_g) for axis in self.vectors.T]
-
     def pair_columns(self, block: Array) -> Array:
         """In a real basis, join each two columns u and v into u + iv, so that they share one FFT."""
         return paired_columns(block) if self.is_real else block
@@ -90,7 +85,7 @@ class PlaneWaves:
         # u + iv is not a real function, so `from_exponentials` does not apply. This is the complex-linear inverse of
         # `to_exponentials`, after which the real and imaginary parts are the coefficients of u and v.
         pairs = (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed[::-1]
-        return np.ascontiguousarray(pairs).view(float)[:, :columns]
+        return as_reals(pairs)[:, :columns]
 
     def transfer(self, other: PlaneWaves, coefficients: Array) -> Array:
         """Bring coefficients from `other` to these waves by their indices, cut or padded with zeros.

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.units import Hartree
 
 import fastigapw
 from fastigapw.result import run_of
-from tests.cases.reference import BCC, FCC, case, crystal, run
+from tests.cases.reference import BCC, FCC, case, crystal, run, source_of
 
 MEV = 1e-3 / Hartree
 COPPER = crystal(6.82 * FCC, [("Cu", (0, 0, 0))], 3, model={"smearing": 0.01}, solver={"states": 22})
@@ -131,3 +132,11 @@ def test_the_estimate_names_the_species_and_the_part_at_fault():
 def test_condensation_that_cannot_be_done_is_refused(tables, cause):
     with pytest.raises(fastigapw.InputError, match=cause):
         run(case("lih", **tables))
+
+
+def test_a_core_need_not_be_deeper_than_every_shell_that_is_none():
+    """On so rough a basis bismuth's 4f is a core and its 5s is not, and the two change places from step to step."""
+    source = source_of(bulk("BiPd", "cesiumchloride", a=3.3), relativity="zora-dirac") | {"basis": {"tolerance": 3e-3}}
+    iterated, dense = (run(source | {"solver": solver}).to_dict()["history"] for solver in ({}, {"name": "lapack"}))
+    assert len(iterated) <= len(dense) + 1
+    assert [step["energy"] for step in iterated[:4]] == pytest.approx([step["energy"] for step in dense[:4]], abs=1e-2)

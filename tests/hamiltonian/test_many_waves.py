@@ -12,33 +12,20 @@ from fastigapw.atoms.atom import atoms_of
 from fastigapw.bases import equivalent
 from fastigapw.bases.sphere import discretisation, on_atom
 from fastigapw.hamiltonian import condensed_space, wave_block
-from fastigapw.hamiltonian.condensed_inverse import ConfinedWaveInverse
-from fastigapw.model.symmetry import find_symmetry
-from fastigapw.scf.equations import energies_and_potential, energy_terms
-from fastigapw.scf.guess import starting_density
+from tests.cases.hamiltonians import SPACES, condensed_hamiltonian
 from tests.cases.open_cells import molecule_in_box
 from tests.cases.reference import case, discretise, run, source_of, supercell
-
-
-def condensed_hamiltonian(source, kpoint, is_centred=False):
-    form = discretise(source)
-    density = starting_density(form.basis)
-    potential = form.effective_potential(energies_and_potential(energy_terms(form), density)[1].mapped(np.squeeze))
-    model = form.basis.model
-    inversion = find_symmetry(model).exact_inversion(model) if is_centred else None
-    return potential.at(form.space_at(np.array(kpoint, float)), inversion)
 
 
 def dense(hamiltonian, shift):
     return [np.triu(own) + np.triu(own, 1).conj().T for own in hamiltonian.shifted_matrices(shift)]
 
 
-SPACES = {"real": ([0, 0, 0], False), "complex": ([0.2, 0.1, -0.3], False), "centred": ([0.2, 0.1, -0.3], True)}
-
-
+@pytest.mark.parametrize("by_fft", [False, True])
 @pytest.mark.parametrize("space", SPACES)
-def test_transforms_apply_the_dense_pencil(space, monkeypatch):
-    monkeypatch.setitem(wave_block._DENSE_WAVES, 3, 0)
+def test_transforms_apply_the_dense_pencil(space, by_fft, monkeypatch):
+    if by_fft:
+        monkeypatch.setattr(wave_block, "hartley_grid", lambda _: None)
     hamiltonian = condensed_hamiltonian(case("diamond"), *SPACES[space])
     states = np.random.default_rng(0).normal(size=(hamiltonian.space.size, 5)).astype(hamiltonian.space.dtype)
     for applied, matrix in zip(hamiltonian.apply(states), dense(hamiltonian, 0), strict=True):
@@ -50,9 +37,7 @@ def test_hidden_waves_keep_the_condition_number_small_as_the_waves_become_depend
     hamiltonian = condensed_hamiltonian(case("lih", basis={"cutoff": 4.3, "half_width": 1.85}), *SPACES[space])
     energy = hamiltonian.lowest_guess - 0.5
     shifted, size = dense(hamiltonian, energy)[0], hamiltonian.space.size
-    inverse = ConfinedWaveInverse(hamiltonian.space, hamiltonian.potential.mean)(
-        np.eye(size, dtype=shifted.dtype), np.full(size, energy)
-    )
+    inverse = hamiltonian.precondition(np.eye(size, dtype=shifted.dtype), np.full(size, energy))
     spectrum, scale = scipy.linalg.eigvalsh(inverse @ shifted @ inverse, inverse), np.abs(shifted.diagonal()) ** -0.5
     assert spectrum[-1] / spectrum[0] < 100 and np.linalg.cond(shifted * scale * scale[:, None]) > 1e4
 
@@ -67,8 +52,9 @@ def test_many_waves_need_no_matrix_of_waves_by_waves(hydrogen, monkeypatch):
     again = run(molecule_in_box("H2", 1.6, basis=hydrogen.basis), threads=1)
     assert again.to_dict()["unknowns"]["plane_waves"] > wave_block.dense_limit(3, 0)
     monkeypatch.undo()
-    monkeypatch.setitem(wave_block._DENSE_WAVES, 3, 10**4)
-    assert run(molecule_in_box("H2", 1.6, basis=hydrogen.basis)).energy == pytest.approx(again.energy, abs=1e-6)
+    assert run(molecule_in_box("H2", 1.6, basis=hydrogen.basis, solver={"name": "lapack"})).energy == pytest.approx(
+        again.energy, abs=1e-6
+    )
 
 
 def test_a_molecules_basis_is_about_as_good_as_was_asked(hydrogen):
@@ -125,7 +111,6 @@ def test_threads_share_one_kpoint_and_change_nothing(monkeypatch):
     source = source_of(atoms) | {"basis": {"tolerance": 2e-3}, "properties": {"forces": True}}
     monkeypatch.setattr("fastigapw.runtime.parallel._LARGE_BYTES", 0)
     monkeypatch.setattr("fastigapw.runtime.spread._LEAST_SHARE", 10)
-    monkeypatch.setitem(wave_block._DENSE_WAVES, 3, 0)
     one, threads = run(source, threads=1), set()
 
     def watched(*factors):

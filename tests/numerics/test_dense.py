@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from fastigapw.numerics.lapack import Cholesky, largest_eigenpairs
+from fastigapw.numerics.lapack import largest_eigenpairs
 from fastigapw.solvers.eigenpairs import rayleigh_ritz
 from tests.cases.reference import box, case, levels
 
@@ -22,19 +22,15 @@ def pencil(seed, dtype):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("seed", range(5))
-def test_eigenpairs_and_inverses_need_only_upper_triangles(seed, dtype):
-    left, right, block = pencil(seed, dtype)
+def test_eigenpairs_need_only_upper_triangles(seed, dtype):
+    left, right, _ = pencil(seed, dtype)
     values, vectors = largest_eigenpairs(np.triu(left), np.triu(right), 3)
     assert values == pytest.approx(scipy.linalg.eigvalsh(left, right)[:-4:-1])
     assert left @ vectors == pytest.approx(right @ vectors * values, abs=1e-10)
     assert vectors.conj().T @ right @ vectors == pytest.approx(np.eye(3), abs=1e-10)
-    for rough, error in ((False, 1e-10), (True, 1e-4)):
-        assert right @ Cholesky(np.triu(right), rough)(block) == pytest.approx(block, abs=error)
 
 
 def test_a_matrix_that_is_not_positive_is_refused():
-    with pytest.raises(np.linalg.LinAlgError):
-        Cholesky(np.diag([1.0, -1.0]))
     with pytest.raises(np.linalg.LinAlgError):
         largest_eigenpairs(np.eye(2), np.diag([1.0, -1.0]), 1)
 

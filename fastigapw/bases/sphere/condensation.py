@@ -15,8 +15,9 @@ For each l, an `AngularChannel` from local_orbitals.py gives the counts and the 
    min(ε_n, E₀). Within the other contracted functions, the response U at E₀ augments the plane waves. The responses
    at a few other energies E are wanted too. By the resolvent identity, U(E) = U + (E - E₀)(H - E₀)⁻¹ U(E). On the
    right, U(E) is approximated by the response in the spherical potential. So one factorisation serves all energies.
-3. H is diagonalised among the polarised modes and those further responses. Its lowest states are the cores, and the
-   rest are the local orbitals Φ. Unlike LAPW's, they need not vanish on the surface. U is made orthogonal to them all.
+3. H is diagonalised among the polarised modes and those further responses. The states that come from core modes are
+   the cores, and the rest are the local orbitals Φ. Unlike LAPW's, they need not vanish on the surface. U is made
+   orthogonal to them all.
 
 A state with the surface moments a and the local coefficients b is then U a + Φ b in the sphere. A *reduced* column
 holds a and then b. An *uncondensed* column holds the coefficients of all the sphere's splines times harmonics.
@@ -27,13 +28,14 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fastigapw.arrays import Array, Reals, as_reals, real_product
 from fastigapw.bases.sphere.confined_waves import confined_waves
 from fastigapw.bases.sphere.local_orbitals import AngularChannel, reference_energy
-from fastigapw.bases.sphere.operator import SPARE_TRIAL_STATES, HarmonicCoupling, NonlocalPart, SphereOperator
+from fastigapw.bases.sphere.operator import HarmonicCoupling, NonlocalPart, SphereOperator
 from fastigapw.bases.sphere.patch import Y00
 from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
 from fastigapw.hamiltonian.blocks import Coupling
@@ -43,6 +45,7 @@ from fastigapw.spaces.waves import PlaneWaves
 
 _TAIL = 2  # functions that stand for the higher modes of each l: their response, and its derivative by the energy
 _POLARISING_STEPS = 2  # the order of the perturbation series in the non-spherical potential
+_SPARE_TRIAL_STATES = 3  # beyond a neutral atom's Z/2; more cost as much as they save
 
 
 class _Contraction(NamedTuple):
@@ -98,6 +101,7 @@ class CondensedSphere(CondensedBlock):
         self, operator: SphereOperator, channels: list[AngularChannel], potential: Reals, nonlocals: list[NonlocalPart]
     ) -> None:
         self._operator, self._patch, radial = operator, operator.patch, operator.patch.radial
+        self._following = WeakKeyDictionary[CondensedSphere, Reals]()
         # `spherical` is V(r) times the radial weights. `energy` is E₀, with the same zero as the eigenvalues.
         spherical, ells = Y00 * potential[:, 0], operator.patch.angular.degrees
         energy = reference_energy(radial, spherical)
@@ -131,9 +135,10 @@ class CondensedSphere(CondensedBlock):
         # The cores and the local orbitals diagonalise H in their common span.
         span = np.linalg.qr(np.hstack([polarised, other_responses]))[0]
         eigenvalues, eigenvectors = np.linalg.eigh(span.T @ matrix @ span)
-        core_count = sum(channels[ell].cores for ell in ells)
-        self.core_levels, self.levels = np.split(eigenvalues, [core_count])
-        self._cores, local = np.split(span @ eigenvectors, [core_count], axis=1)
+        states = span @ eigenvectors
+        is_core = _are_cores(states, np.concatenate([np.arange(counts[ell]) < channels[ell].cores for ell in ells]))
+        self.core_levels, self.levels = eigenvalues[is_core], eigenvalues[~is_core]
+        self._cores, local = np.compress(is_core, states, axis=1), np.compress(~is_core, states, axis=1)
         augmented -= span @ (span.T @ augmented)
         self._basis = np.hstack([augmented, local])
         applied, on_surface = matrix @ augmented + couplings, couplings.T @ augmented
@@ -148,6 +153,7 @@ class CondensedSphere(CondensedBlock):
         """
         image, count, starts = copy.copy(self), len(self.traces), self._products.starts
         image._operator, image._patch, rotation = operator, operator.patch, rotation[:count, :count]
+        image._following = WeakKeyDictionary()
         # The rows of every function rotate. U has a column for each surface moment, so its columns rotate too.
         columns = np.hstack([self._basis[:, :count] @ rotation.T, self._basis[:, count:], self._cores])
         for ell in range(len(self._functions)):
@@ -183,6 +189,12 @@ class CondensedSphere(CondensedBlock):
 
     def overlaps(self, uncondensed: Array) -> Array:
         return real_product(self._basis.T, self._contract(uncondensed))
+
+    def following(self, earlier: CondensedSphere) -> Reals:
+        if earlier not in self._following:  # all k-points ask for the same matrix
+            overlaps = [new.T @ old for new, old in zip(self._functions, earlier._functions, strict=True)]
+            self._following[earlier] = self._basis[:, len(self.traces) :].T @ self._by_l(overlaps, earlier._basis)
+        return self._following[earlier]
 
     def inverted(self, uncondensed: Array) -> Array:
         signs: Array = (-1.0) ** self._patch.angular.degrees[self._patch.labels[0]]
@@ -224,8 +236,17 @@ class CondensedSphere(CondensedBlock):
 
     def trial_states(self, charge: float, count: int) -> Reals:
         """Return the lowest local orbitals: as many as a neutral atom fills beyond its cores, and a few more."""
-        wanted = int(charge / 2) + SPARE_TRIAL_STATES - len(self.core_levels)
+        wanted = int(charge / 2) + _SPARE_TRIAL_STATES - len(self.core_levels)
         return np.eye(len(self.levels))[:, : min(count, wanted)]
+
+
+def _are_cores(states: Reals, is_core_mode: Array) -> Array:
+    """Return which states lie most in the core modes, one for each such mode.
+
+    They need not be the lowest. Bismuth's 4f is compact enough for a core, while the 5s beside it may not be.
+    """
+    weights = np.square(states[is_core_mode]).sum(axis=0)
+    return np.isin(np.arange(len(weights)), np.argsort(-weights, kind="stable")[: is_core_mode.sum()])
 
 
 def _polarised(potential: Reals, levels: Reals, is_local: Array, energy: float) -> Reals:

@@ -37,7 +37,7 @@ from fastigapw.runtime.cache import cached
 from fastigapw.spaces.gvectors import GVectors
 from fastigapw.spaces.waves import PlaneWaves
 
-SPARE_TRIAL_STATES = 8  # states beyond the Z/2 of a neutral atom with which a sphere starts the eigensolver (a choice)
+_SPARE_TRIAL_STATES = 8  # states beyond the Z/2 of a neutral atom with which a sphere starts the eigensolver (a choice)
 
 NonlocalPart = tuple[Reals, Reals]
 """The operator Σ |φ_m⟩ U_mm' ⟨φ_m'|: the coefficients of the φ_m as columns, and the matrix U."""
@@ -212,7 +212,7 @@ class SphereBlock:
         """Return the lowest states of the isolated sphere, as many as a neutral atom fills and a few more."""
         patch = self.operator.patch
         harmonic, function = patch.labels
-        lowest = np.argsort(self.energies[function], kind="stable")[: min(count, int(charge / 2) + SPARE_TRIAL_STATES)]
+        lowest = np.argsort(self.energies[function], kind="stable")[: min(count, int(charge / 2) + _SPARE_TRIAL_STATES)]
         states = np.zeros((patch.size, len(lowest)))
         for column, unknown in enumerate(lowest):
             start, end = patch.starts[harmonic[unknown] : harmonic[unknown] + 2]

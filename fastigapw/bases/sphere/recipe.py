@@ -161,13 +161,15 @@ class SphereRecipe(PatchRecipe):
         spheres = zip(atoms_of(model), self.half_width, self.condensation, strict=True) if is_condensed else ()
         digits = np.log10(_CONTRACTED_AT / np.clip(self.condensation, 1e-30, _CONTRACTED_AT))
         contracted = np.minimum(harmonics * (_CONTRACTED + _CONTRACTED_PER_DIGIT * digits), unknowns)
+        # With condensation the moments are kept in both precisions, and the confined waves in single.
+        in_single = (harmonics.sum() + confined_count(k_max * np.array(self.half_width))) / 2 if is_condensed else 0.0
         return Sizes(
             unknowns=_LOCAL_ORBITALS * len(layers) if is_condensed else unknowns.sum(),
             matrix_entries=((contracted if is_condensed else unknowns) ** 2).sum(),
             field_values=radii @ field_harmonics,
             k_max=k_max,
             radii=self.half_width,
-            wave_tables=harmonics.sum() + (confined_count(k_max * np.array(self.half_width)) if is_condensed else 0.0),
+            wave_tables=harmonics.sum() + in_single,
             least_g_max=self.least_g_max(model.cell),
             tables=sum(_TABLES_PER_L * (keys.lmax + 2) for keys in set(self.spheres)),
             uncondensed_unknowns=unknowns.sum() if is_condensed else 0.0,
