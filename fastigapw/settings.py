@@ -95,6 +95,7 @@ class Job:
     files: tuple[str, ...] = ()  # the absolute path of each file that was read to make the job
     periodic: tuple[bool, ...] | None = None  # what a structure file says of each axis; all are solved as periodic
     given_moments: tuple[Any, ...] = ()  # each atom's moment or None, kept for output files even without spin
+    wants_primitive: bool = False  # `cell.primitive`, which `read_job` applies and `source` does not hold
 
     def with_properties(self, properties: PropertySettings) -> Self:
         """Return this job with other `properties`, and with its basis marked for forces if they need that."""

@@ -69,7 +69,11 @@ def make_job(atoms: Atoms, keywords: Mapping[str, Any], has_default_kpts: bool, 
         "properties": {"force_tolerance": force_tolerance and force_tolerance * Bohr / Hartree},
     }
     force_overrides = ["properties.forces=true", "properties.stress=true"] * wants_forces
-    return load_job(source, [*listed(keywords["overrides"]), *force_overrides])
+    job = load_job(source, [*listed(keywords["overrides"]), *force_overrides])
+    if job.wants_primitive:
+        cause = "the calculator's results must belong to the atoms that it is given"
+        raise refusal("cell.primitive", f"{cause}; give it the primitive cell, or use fastigapw.run")
+    return job
 
 
 def open_axes_notice(atoms: Atoms, job: Job) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fastigapw.arrays import Reals
 from fastigapw.io.advice import drop_unused, physical_doubts
 from fastigapw.io.boundaries import with_dipole_correction
 from fastigapw.io.digits import FileText
@@ -58,6 +59,7 @@ def load_input(
     tables = read_tables(raw)
     kind = tables["model"].get("kind", "kohn-sham")
     notes = drop_unused(tables, kind, tables["basis"].get("method", BasisSettings.method))
+    wants_primitive = tables["cell"].pop("primitive", False)
     given_in_bohr = "lattice" in tables["cell"] and tables["cell"].get("units") == "bohr"
     origin, files, periodic, file_text = "atoms", given.files, None, None
     if "file" in tables["cell"]:
@@ -74,30 +76,40 @@ def load_input(
     notes += (dropped_moments := drop_unused_moments(tables, origin))
     convert_to_bohr(tables)
 
-    model = _build_model(tables, kind, potential, origin)
-    job = Job(
+    job = replace(
+        build_job(tables, potential, origin),
+        files=tuple(dict.fromkeys(map(os.path.abspath, files))),
+        periodic=periodic,
+        given_moments=moments,
+        wants_primitive=wants_primitive,
+    )
+    # The warnings come last, so that a refused input gives no message but its error.
+    for key, cause in itertools.chain(notes, physical_doubts(job.model, given_in_bohr, bool(dropped_moments))):
+        warn(key, cause)
+    return job, file_text
+
+
+def build_job(tables: Tables, potential: SmoothPotential | None = None, origin: str = "atoms") -> Job:
+    """Build the job from tables in bohr that name no file. `origin` is the key or the file that the atoms came from."""
+    model = _build_model(tables, tables["model"].get("kind", "kohn-sham"), potential, origin)
+    return Job(
         model,
         kpoint_settings(tables["kpoints"], model.cell),
         _basis_settings(tables["basis"], model),
         _solver_settings(tables["solver"], model),
         ScfSettings(**tables["scf"]),
         {name: table for name, table in tables.items() if table},
-        files=tuple(dict.fromkeys(map(os.path.abspath, files))),
-        periodic=periodic,
-        given_moments=moments,
     ).with_properties(_property_settings(tables["properties"], model))
-    # The warnings come last, so that a refused input gives no message but its error.
-    for key, cause in itertools.chain(notes, physical_doubts(model, given_in_bohr, bool(dropped_moments))):
-        warn(key, cause)
-    return job, file_text
+
+
+def placed_at(atom: Tables, position: Reals) -> Tables:
+    """Return a copy of an atom's table with this Cartesian position in place of its own."""
+    return {key: atom[key] for key in atom if key not in ("position", "fractional")} | {"position": position.tolist()}
 
 
 def with_geometry(job: Job, model: Model) -> Job:
     """Return the job with the cell and the positions of `model`, which has the same atoms."""
-    atoms = [
-        {key: atom[key] for key in atom if key not in ("position", "fractional")} | {"position": position}
-        for atom, position in zip(job.source["atoms"], model.positions.tolist(), strict=True)
-    ]
+    atoms = [placed_at(atom, position) for atom, position in zip(job.source["atoms"], model.positions, strict=True)]
     source = {**job.source, "cell": {"units": "bohr", "lattice": model.cell.lattice.tolist()}, "atoms": atoms}
     cell, _, positions = build_geometry(source)  # wrapped as they will be when the source is read again
     return replace(job, model=replace(job.model, cell=cell, positions=positions), source=source)

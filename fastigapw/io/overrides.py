@@ -24,9 +24,11 @@ def with_override(raw: Mapping[Any, Any], override: str) -> Mapping[Any, Any]:
 
 
 def changes_geometry(override: str) -> bool:
-    """Return whether the override sets the cell, a position, or a table that holds a position."""
+    """Return whether the override sets the lattice, a position, or a table that holds a position."""
     steps = re.findall(r"[\w-]+", str(override).partition("=")[0])
-    return steps[0] == "cell" or (steps[0] == "atoms" and steps[2:3] in ([], ["position"], ["fractional"]))
+    if steps[0] == "cell":
+        return steps[1:] != ["primitive"]
+    return steps[0] == "atoms" and steps[2:3] in ([], ["position"], ["fractional"])
 
 
 def _parse(text: str, key: str) -> Any:

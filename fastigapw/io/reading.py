@@ -1,5 +1,6 @@
-"""Preparing the job of a new run: read the input, and restore the symmetry that a file's rounding broke."""
+"""Preparing the job of a new run: read the input, restore the symmetry that rounding broke, and choose the cell."""
 
+import contextlib
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,10 +8,12 @@ from dataclasses import replace
 from fastigapw.accuracy.choice import solver_precision
 from fastigapw.accuracy.planning import refuse_if_hopeless
 from fastigapw.bases.recipe import ErrorBudget
+from fastigapw.errors import InputError
 from fastigapw.io.advice import sampling_doubts
 from fastigapw.io.digits import FileText, rounding_of
 from fastigapw.io.geometry import given_positions
 from fastigapw.io.input import Source, load_input, with_geometry
+from fastigapw.io.primitive import primitive_job
 from fastigapw.io.problems import warn
 from fastigapw.model.model import SmoothPotential
 from fastigapw.model.rounding import restore_symmetry
@@ -30,25 +33,55 @@ def read_job(source: Source, overrides: Iterable[str] = (), potential: SmoothPot
 
     Only the numbers of a text file count as rounded. Those of a mapping, an override or a binary file are exact.
     """
-    return checked_job(*load_input(source, overrides, potential))
+    job, file_text = load_input(source, overrides, potential)
+    checked = checked_job(job, file_text)
+    if not job.wants_primitive and _log.isEnabledFor(logging.INFO):
+        _mention_primitive_cell(checked)
+    return checked
 
 
 def checked_job(job: Job, file_text: FileText | None = None) -> Job:
-    """Refuse a job far too large to run, undo the rounding in its `file_text`, and warn of doubtful k-points."""
-    # Restoring symmetry changes the energy in second order, but eigenvalues in first order. Only the Kohn-Sham
-    # model has a tolerance on the energy alone.
+    """Refuse a job far too large to run, undo the rounding in its `file_text`, and warn of doubtful k-points.
+
+    If the primitive cell is wanted, the job returned is that cell's.
+    """
+    if job.wants_primitive:
+        # Rounding may hide a translation, so it is undone first. Only the smaller cell has to fit in memory.
+        job, file_text = _in_primitive_cell(_without_rounding(job, file_text)), None
     if job.model.kind != "kohn-sham":
         return job
     refuse_if_hopeless(job, 1, 1)
-    if file_text is not None and job.kpoints.symmetry and job.basis.centres is None:
-        job = _without_rounding(job, file_text)
+    job = _without_rounding(job, file_text)
     for key, cause in sampling_doubts(job):
         warn(key, cause)
     return job
 
 
-def _without_rounding(job: Job, file_text: FileText) -> Job:
+def _in_primitive_cell(job: Job) -> Job:
+    primitive = primitive_job(job)
+    if primitive is not job:
+        _log.info("Solving the primitive cell, which has %d of the %d atoms", *_atom_counts(primitive, job))
+    return primitive
+
+
+def _mention_primitive_cell(job: Job) -> None:
+    """Log what `cell.primitive` would save, unless it would be refused. A supercell may be meant, so do not warn."""
+    with contextlib.suppress(InputError):
+        if (primitive := primitive_job(job)) is not job:
+            saving = "cell.primitive = true would solve %d of its %d atoms, and kpoints.grid would be that cell's"
+            _log.info(f"This cell is not primitive: {saving}", *_atom_counts(primitive, job))
+
+
+def _atom_counts(*jobs: Job) -> list[int]:
+    return [len(job.model.charges) for job in jobs]
+
+
+def _without_rounding(job: Job, file_text: FileText | None) -> Job:
     """Return the job with the rounded geometry made symmetric, unless that might change the energy too much."""
+    # Restoring symmetry changes the energy in second order, but eigenvalues in first order. Only the Kohn-Sham
+    # model has a tolerance on the energy alone.
+    if file_text is None or job.model.kind != "kohn-sham" or not job.kpoints.symmetry or job.basis.centres is not None:
+        return job
     model = replace(job.model, positions=given_positions(job.source))
     restoration = restore_symmetry(model, rounding_of(file_text, model.cell.lattice, model.positions))
     if restoration is None:

@@ -82,6 +82,7 @@ KEYS: dict[str, dict[str, Key]] = {
         "lattice": Key(list_of(list_of(real(-1e6, 1e6), 3), 3)),
         "units": Key(choice("bohr", "angstrom")),
         "file": Key(file_name),
+        "primitive": Key(flag),
     },
     "atoms": {
         "element": Key(element),

@@ -6,6 +6,7 @@ spglib finds the operations. Magnetic order, a dipole correction or a truncated 
 from __future__ import annotations
 
 import functools
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -29,6 +30,17 @@ class Inversion(NamedTuple):
 
     centre: Reals
     images: Indices
+
+
+class Primitive(NamedTuple):
+    """A primitive cell. Its `model` has the atoms `firsts` of the given one, and atom a is a copy of its `classes[a]`.
+
+    Only the model's cell and atoms are the primitive cell's, and not its number of electrons or its fixed moment.
+    """
+
+    model: Model
+    firsts: Indices
+    classes: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +118,27 @@ def primitive_symmetry(model: Model, precision: float | None = None) -> tuple[Ce
     In a supercell, `images` names the first of the atoms that are primitive translates of each atom's image.
     If spglib cannot be used or fails, return the cell as given and `model_symmetry`.
     """
-    # Atoms with different moments count as different species, so that the primitive cell is the magnetic one.
-    labels = model.charges if model.moments is None else np.c_[model.charges, np.rint(model.moments / _SAME_MOMENT)]
+    found = find_primitive(model, precision=precision)
+    if found is None:
+        return model.cell, model_symmetry(model)
+    primitive, firsts, classes = found
+    symmetry = _physical_subgroup(find_symmetry(primitive, precision), primitive, _dipole_normal(model))
+    return primitive.cell, replace(symmetry, images=firsts[symmetry.images[:, classes]])
+
+
+def find_primitive(model: Model, settings: Reals | None = None, precision: float | None = None) -> Primitive | None:
+    """Return the primitive cell, or None if spglib cannot be used or fails.
+
+    Atoms count as different species if they differ in their moments, so that the primitive cell is the magnetic one.
+    So do those that differ in their rows of `settings`, which are compared as closely as moments.
+    """
+    marks = [np.rint(values / _SAME_MOMENT) for values in (model.moments, settings) if values is not None]
+    labels = np.column_stack([model.charges, *marks])
     labelled = replace(model, charges=np.unique(labels, axis=0, return_inverse=True)[1].ravel().astype(float))
     has_group = model.cell.dimension == 3 and len(labels) > 0 and model.has_known_symmetry and model.truncation is None
     dataset = _spglib_dataset(labelled, precision or _usual_precision(model.cell)) if has_group else None
     if dataset is None:
-        return model.cell, model_symmetry(model)
+        return None
     _, firsts, classes = np.unique(dataset.mapping_to_primitive, return_index=True, return_inverse=True)
     primitive = replace(
         model,
@@ -121,8 +147,18 @@ def primitive_symmetry(model: Model, precision: float | None = None) -> tuple[Ce
         positions=model.positions[firsts],
         moments=None if model.moments is None else model.moments[firsts],
     )
-    symmetry = _physical_subgroup(find_symmetry(primitive, precision), primitive, _dipole_normal(model))
-    return primitive.cell, replace(symmetry, images=firsts[symmetry.images[:, classes]])
+    return Primitive(primitive, firsts, classes)
+
+
+def standard_lattice(cell: Cell) -> Reals:
+    """Return spglib's standard vectors of a lattice, in its own frame, or the shortest ones if spglib fails."""
+    import spglib
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # see `_spglib_dataset`; this function has no `_throw`
+        points: Any = (cell.reduced.tolist(), [[0.0, 0.0, 0.0]], [1])
+        standard = spglib.standardize_cell(points, to_primitive=True, no_idealize=True, symprec=PRECISION)
+    return cell.reduced if standard is None else np.array(standard[0])
 
 
 def _dipole_normal(model: Model) -> Reals | None:
