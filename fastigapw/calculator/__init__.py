@@ -25,7 +25,7 @@ from fastigapw.io.problems import refusal, warn
 from fastigapw.io.reading import checked_job
 from fastigapw.model.model import Model
 from fastigapw.model.nuclei import CorePhysics
-from fastigapw.moving.path import GeometryPath
+from fastigapw.moving.seen import SeenGeometries
 from fastigapw.properties.paths import path_for
 from fastigapw.result import Result, run_of
 from fastigapw.settings import BasisSettings
@@ -80,7 +80,7 @@ class IGAPW(Calculator):
         self._ground: tuple[Atoms, Result] | None = None  # the last self-consistent run, and its atoms
         self._last_set: dict[str, Any] = {}  # a private copy of each keyword, to notice changes in place
         self._was_given_kpts = self._wants_forces = self._has_two_fermi_levels = False
-        self._geometries, self._last_notice = GeometryPath(), ""
+        self._geometries, self._last_notice = SeenGeometries(), ""
         for_ase = {key: parameters.pop(key) for key in _ASE_KEYWORDS if key in parameters}
         if for_ase.pop("restart", None) is not None:
             warn("restart", "is not used: the calculator reads no file; fastigapw.run restarts from a checkpoint")

@@ -54,14 +54,34 @@ _DIFFERENCE_RESIDUAL = 1e-6
 
 
 class GeometryPath:
-    """Solves one geometry after another, and carries the basis, the density and the error estimate between them."""
+    """Solves one geometry after another, and carries the basis, the density and the error estimate between them.
+
+    Its attributes are replaced and never changed in place, so a shallow copy is a path that can go its own way.
+    """
 
     def __init__(self, ranks: Ranks | None = None) -> None:
         self._ranks, self._room = ranks or Ranks(), _FIRST_ROOM
         self._solutions: list[Solution] = []  # the last few geometries' solutions, oldest first
         self._last_job: Job | None = None
-        self._chosen: Result | None = None  # the run in which the basis and the k-grid were chosen
+        self._chosen: Result | None = None  # the run in which the basis and the k-grid were chosen, if they can be kept
         self._estimated: Result | None = None  # the run in which the error was last estimated
+
+    @property
+    def held_solutions(self) -> list[Solution]:
+        """The solutions that this path keeps in memory. Some may be listed twice."""
+        return [*self._solutions, *(run_of(result).solution for result in (self._chosen, self._estimated) if result)]
+
+    def has_settings_of(self, job: Job) -> bool:
+        """Return whether the last job differs from this one only in its geometry and its properties."""
+        return self._last_job is not None and _settings(self._last_job) == _settings(job)
+
+    def has_basis_of(self, other: "GeometryPath") -> bool:
+        """Return whether both paths keep the basis that one run chose, or neither keeps any."""
+        return self._chosen is other._chosen
+
+    def is_continued_by(self, job: Job) -> bool:
+        """Return whether the job is near the last one, and has the same settings."""
+        return self._last_job is not None and self.has_settings_of(job) and is_near(self._last_job.model, job.model)
 
     def has_forces_near(self, model: Model) -> bool:
         """Return whether the last geometry was near this one, and had its forces computed."""
@@ -88,8 +108,7 @@ class GeometryPath:
         Atoms in dynamics move far and must conserve their energy, so they get more room and tighter forces. A kept
         basis may leave `looseness` times the errors that are allowed in the forces and the stress.
         """
-        last, result = self._last_job, None
-        continues = last is not None and is_near(last.model, job.model) and _settings(last) == _settings(job)
+        continues, result = self.is_continued_by(job), None
         history = self._history_for(job, continues)
         start = extrapolated(history, job.model) if history else None
         job = replace(job, slack=_DYNAMICS_SLACK) if is_dynamics and job.properties.are_wanted else job
@@ -101,7 +120,8 @@ class GeometryPath:
         if result is None:
             will_move = job.properties.are_wanted or is_dynamics
             roomy = self._with_room(job, is_dynamics) if can_keep and will_move else job
-            result = self._chosen = self._estimated = self._run(roomy, start, threads)
+            result = self._run(roomy, start, threads)
+            self._chosen = self._estimated = result if can_keep else None
         # A path that does not continue forgets its history. A geometry that is solved again replaces its old solution.
         others = [old for old in history * continues if distance_between(old.basis.model, job.model) > _SAME_PLACE]
         self._last_job, self._solutions = job, [*others, run_of(result).solution][-_HISTORY:]
@@ -221,4 +241,5 @@ def _loosened(job: Job, looseness: float) -> Job:
 def _settings(job: Job) -> tuple[Any, ...]:
     """Return everything that a kept basis depends on, apart from the geometry."""
     moments = None if job.model.moments is None else job.model.moments.tolist()
-    return job.source.get("model"), moments, job.kpoints, replace(job.basis, for_forces=False), job.solver, job.scf
+    basis = replace(job.basis, for_forces=False)
+    return job.source.get("model"), job.model.charges.tolist(), moments, job.kpoints, basis, job.solver, job.scf

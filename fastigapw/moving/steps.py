@@ -36,6 +36,11 @@ def is_small_step(old: Model, new: Model) -> bool:
     return _is_within(old, new, _SMALL)
 
 
+def is_tiny_step(old: Model, new: Model) -> bool:
+    """Return whether the step is a small one in which no atom moves further than between two usual displacements."""
+    return _is_within(old, new, (_DISPLACEMENT, _SMALL[1]))
+
+
 def is_finite_difference(old: Model, new: Model) -> bool:
     """Return whether only the cell is strained a little, or only one or two atoms are displaced a little."""
     if not _is_within(old, new, _PROBING):
