@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import fastigapw
-from fastigapw.commands import paper, properties, relax, solve
+from fastigapw.commands import compile, paper, properties, relax, solve
 from fastigapw.commands.common import BAD_INPUT, DONE, NOT_CONVERGED
 from fastigapw.commands.signals import Stopped
 from fastigapw.commands.streams import check_stdout, guarded_streams
@@ -90,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fastigapw {fastigapw.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (solve, relax, properties, paper):
+    for module in (solve, relax, properties, paper, compile):
         module.declare(commands)
     return parser
 

@@ -27,9 +27,10 @@ from fastigapw.kernels.compiler import announcing_compilation
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import SmoothPotential
 from fastigapw.result import Result, kpoint_number, run_of
+from fastigapw.runtime.cores import thread_count
 from fastigapw.runtime.memory import available_bytes
 from fastigapw.runtime.mpi import Ranks
-from fastigapw.runtime.parallel import thread_count, working_team
+from fastigapw.runtime.parallel import working_team
 from fastigapw.runtime.timing import Stopwatch
 from fastigapw.scf.magnetism import has_collapsed
 from fastigapw.scf.solution import Problem, Solution
@@ -201,7 +202,7 @@ def solve_job(
     `earlier` is a solution of the same atoms, perhaps a little moved, to start from.
     """
     recorder = recorder or Recorder(job)
-    ranks, stopwatch, threads = recorder.ranks, recorder.stopwatch, thread_count(threads, recorder.ranks.size)
+    ranks, stopwatch, threads = recorder.ranks, recorder.stopwatch, thread_count(threads, recorder.ranks)
     with announcing_compilation():
         with stopwatch.stage("setup"):
             kpoints, plan = ranks.exchange(prepare(job, threads, ranks.size))[0]

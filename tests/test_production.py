@@ -314,4 +314,4 @@ def test_installed_outside_the_checkout_and_read_only(tmp_path, origin):
     first, second = call("run", "input.toml"), call("run", "input.toml")
     assert "4.9699" in first.stdout
     assert ("Compiling" in first.stderr, "Compiling" in second.stderr) == (True, False)
-    assert list((tmp_path / "cache").rglob("*.nbi"))
+    assert list((tmp_path / "cache").rglob("*.nbc"))

@@ -25,6 +25,8 @@ from fastigapw.model.cell import Cell
 from fastigapw.model.derivatives import Derivatives
 from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import Model
+from fastigapw.model.spin import SpinLayout
+from fastigapw.runtime.parallel import Team
 from fastigapw.scf.equations import Equation
 from fastigapw.scf.loop import Loop, solve, solve_at_fixed_density
 from fastigapw.scf.solution import Problem, Solution
@@ -69,8 +71,20 @@ def _eigensolver_error(equation: Equation, solution: Solution) -> Reals:
     return equation.measured(solution.eigenvalue_errors, solution.band_error)
 
 
-def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, grid: KPoints) -> tuple[Problem, Solution]:
-    """Return the problem and the solution that the richer solves should repeat.
+class Sample(NamedTuple):
+    """The `problem` and the `solution` that the richer solves repeat.
+
+    The `dealer` gives whole solves to its ranks. It has the run's ranks if those outnumber the sample's k-spins, and
+    the problem's team is then one rank alone. Otherwise it is the other way round.
+    """
+
+    problem: Problem
+    solution: Solution
+    dealer: Team
+
+
+def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, grid: KPoints) -> Sample:
+    """Return the sample for the richer solves.
 
     They keep all k-points if the equation needs them, and otherwise take a few of the most general points of `grid`. At
     a point of high symmetry the waves come in large stars, so its error jumps with the cutoff and stands for no other.
@@ -86,16 +100,19 @@ def on_few_kpoints(problem: Problem, solution: Solution, loop: Loop | None, grid
     needs_all = problem.equation.needs_all_kpoints(solution.recipe)
     # For forces even a sample of all points is solved again: at fixed density, to compare with the richer solves.
     if loop is None or needs_all or (takes_all and not job.properties.are_wanted):
-        return replace(problem, job=job), solution
+        return Sample(replace(problem, job=job), solution, problem.team.alone)
     # The points of largest weight are the most general. Spread the sample from the inside of the zone to its edge.
     heaviest = np.flatnonzero(grid.weights >= np.sort(grid.weights)[-count] * (1 - 1e-9))
     # The distances are rounded so that noise does not reorder equal ones.
     distances = np.round(_distances_from_gamma(job.model.cell, grid.cartesian[heaviest]) * job.model.cell.length, 3)
     heaviest = heaviest[np.argsort(distances, kind="stable")]
     evenly_spaced = ((np.arange(count) + 0.5) * len(heaviest) / count).astype(int)
-    sample = loop.on_sample(grid.sample(heaviest[evenly_spaced]))
+    kpoints, team, dealer = grid.sample(heaviest[evenly_spaced]), problem.team, problem.team.alone
+    if len(SpinLayout(job.model.spins, kpoints).weights) < team.ranks.size:
+        team, dealer = dealer, team
+    sample = loop.on_sample(kpoints, team)
     job = replace(job, solver=SolverSettings(states=sample.eigenvalues.shape[1]))
-    return replace(problem, job=job, kpoints=sample.kpoints), sample
+    return Sample(replace(problem, job=job, kpoints=sample.kpoints, team=team), sample, dealer)
 
 
 def _distances_from_gamma(cell: Cell, kpoints: Reals) -> Reals:
@@ -122,32 +139,47 @@ class _Measurement(NamedTuple):
         return cls(values, error, solution.scf_error, solution.failure, solution.derivatives)
 
 
-def errors_by_species(problem: Problem, solution: Solution) -> dict[tuple[str, float], float]:
+def errors_by_species(sample: Sample) -> dict[tuple[str, float], float]:
     """Return the patches' error by (one of `Recipe.parts`, nuclear charge), each from a solve that enriches just it."""
-    errors, problem = {}, replace(problem, job=replace(problem.job, properties=PropertySettings()))
+    problem, solution, dealer = sample
+    problem = replace(problem, job=replace(problem.job, properties=PropertySettings()))
     charges, original = problem.job.model.charges, _converged_values(problem.equation, solution)
-    for part, charge in itertools.product(solution.recipe.parts, dict.fromkeys(charges.tolist())):
-        recipe = solution.recipe.richer_part(part, np.flatnonzero(charges == charge).tolist())
+
+    def error_of(key: tuple[str, float]) -> float:
+        recipe = solution.recipe.richer_part(key[0], np.flatnonzero(charges == key[1]).tolist())
         richer = _converged_values(problem.equation, _solve_richer(problem, solution, recipe))
-        errors[part, charge] = _SAFETY * float(np.abs(richer - original).max())
-    return problem.team.agree(errors)
+        return _SAFETY * float(np.abs(richer - original).max())
+
+    keys = list(itertools.product(solution.recipe.parts, dict.fromkeys(charges.tolist())))
+    return problem.team.agree(dict(zip(keys, dealer.deal(error_of, keys), strict=True)))
 
 
-def estimate_error(problem: Problem, solution: Solution) -> Estimate:
+def _in_richer_bases(sample: Sample) -> list[_Measurement]:
+    """Return the measurements with more waves, and with richer patches."""
+    problem, solution, dealer = sample
+    equation, with_waves = problem.equation, solution.recipe.richer_waves(problem.job.model.cell)
+    if equation.measures_eigenvalues:
+        # The enrichments follow each other, so the two changes sum to the distance from the richest basis.
+        first = _solve_richer(problem, solution, with_waves)
+        return [
+            _Measurement.of(equation, each)
+            for each in (first, _solve_richer(problem, first, with_waves.richer_patches()))
+        ]
+    # For Kohn-Sham's energy the errors are taken to add, and the patches are enriched at the cheaper, original cutoff.
+    recipes = with_waves, solution.recipe.richer_patches()
+    return dealer.deal(lambda recipe: _Measurement.of(equation, _solve_richer(problem, solution, recipe)), recipes)
+
+
+def estimate_error(sample: Sample) -> Estimate:
     """Solve in the two richer bases, and return the estimate.
 
     If the measured numbers are stationary in the density, this omits the SCF error, which `with_loop_errors` adds.
     """
+    problem, solution, dealer = sample
     job, equation = problem.job, problem.equation
-    original = _Measurement.of(equation, solution)
-    with_waves = _solve_richer(problem, solution, solution.recipe.richer_waves(job.model.cell))
-    more_waves = _Measurement.of(equation, with_waves)
-    # For eigenvalues the enrichments follow each other, so the two changes sum to the distance from the richest basis.
-    # For Kohn-Sham's energy the errors are taken to add, and the patches are enriched at the cheaper, original cutoff.
-    before = with_waves if equation.measures_eigenvalues else solution
-    del with_waves  # Kohn-Sham has no more use for it, and it is the largest thing in a run
-    finer_patches = _Measurement.of(equation, _solve_richer(problem, before, before.recipe.richer_patches()))
-    gains = original.values - more_waves.values, _converged_values(equation, before) - finer_patches.values
+    original, (more_waves, finer_patches) = _Measurement.of(equation, solution), _in_richer_bases(sample)
+    before_patches = more_waves if equation.measures_eigenvalues else original
+    gains = original.values - more_waves.values, before_patches.values - finer_patches.values
     waves, patches = _SAFETY * np.abs(gains)
     # The original's eigensolver error is part of the result, and gets the same safety factor as the basis's errors.
     # `values` are already corrected for that error, so one richer solve's is enough to stand for what remains of it.
@@ -163,7 +195,7 @@ def estimate_error(problem: Problem, solution: Solution) -> Estimate:
         changes = [more_waves.derivatives - original.derivatives, finer_patches.derivatives - original.derivatives]
         forces, stress = _derivative_errors(job.model, changes)
         estimate = replace(estimate, forces=forces, stress=stress)
-    return problem.team.agree(estimate)
+    return dealer.agree(problem.team.agree(estimate))
 
 
 def _derivative_errors(model: Model, changes: list[Derivatives]) -> tuple[float, float]:

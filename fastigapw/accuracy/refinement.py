@@ -12,6 +12,7 @@ from functools import partial
 from fastigapw.accuracy.choice import is_fixed, loop_slack
 from fastigapw.accuracy.estimate import (
     Estimate,
+    Sample,
     errors_by_species,
     estimate_error,
     force_excess,
@@ -135,7 +136,7 @@ def _settle_basis(
 
 
 def _judged(
-    problem: Problem, sample: tuple[Problem, Solution], scf_error: float
+    problem: Problem, sample: Sample, scf_error: float
 ) -> tuple[Estimate, dict[tuple[str, float], float], float | None]:
     """Return a sample's estimate, its patches' error in parts, and the energy's tolerance if that is missed.
 
@@ -143,13 +144,13 @@ def _judged(
     min(`basis.tolerance`, estimate / r). So the basis is refined for them as it would be for the energy.
     The parts go by `Recipe.parts` and by element. They cost a solve each, so they are left out unless they are needed.
     """
-    job, estimate = problem.job, estimate_error(*sample)
+    job, estimate = problem.job, estimate_error(sample)
     force_ratio = force_excess(estimate, job.properties) / BASIS_SHARE
     tolerance = min(job.basis.tolerance, estimate.total / force_ratio if force_ratio > 1 else math.inf)
     total = estimate.total + (scf_error if problem.equation.is_stationary else 0)  # other estimates hold it already
     is_missed = not (total <= tolerance or is_fixed(job.model, job.basis))
     must_refine_patches = is_missed and estimate.patches > BASIS_SHARE * tolerance / 2  # the waves have the other half
-    parts = errors_by_species(*sample) if must_refine_patches or (job.basis.estimate and job.wants_species) else {}
+    parts = errors_by_species(sample) if must_refine_patches or (job.basis.estimate and job.wants_species) else {}
     message = "Error estimate %.1e: plane waves %.1e, patches %.1e"
     _log.info(message, estimate.total, estimate.plane_waves, estimate.patches)
     return replace(estimate, by_species=_by_symbol(parts)), parts, tolerance if is_missed else None

@@ -157,8 +157,9 @@ def _compute_property(arguments: argparse.Namespace) -> Any:
     from fastigapw.driver import checked, solve_job, with_warnings
     from fastigapw.io.figures import picture_format
     from fastigapw.io.files import check_outputs
+    from fastigapw.runtime.cores import thread_count
     from fastigapw.runtime.mpi import Ranks
-    from fastigapw.runtime.parallel import thread_count, working_team
+    from fastigapw.runtime.parallel import working_team
 
     name, threads = arguments.command, thread_count(arguments.threads)
     command, (job, result, inputs) = _COMMANDS[name], _read_input(arguments)

@@ -74,7 +74,7 @@ def _preview(arguments: argparse.Namespace) -> dict[str, object]:
     from fastigapw.io.description import describe_structure
     from fastigapw.io.reading import read_job
     from fastigapw.result import basis_table
-    from fastigapw.runtime.parallel import thread_count
+    from fastigapw.runtime.cores import thread_count
     from fastigapw.scf.spectrum import first_state_count
 
     job = read_job(arguments.input, arguments.overrides)

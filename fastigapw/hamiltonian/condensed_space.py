@@ -84,8 +84,8 @@ class CondensedSpace(DGSpace):
             phases = np.exp(-1j * (self.waves.vectors @ self.basis.patches[number].centre))
             # The factor (-i)^l has the period 4, so four columns serve every l.
             by_l = (phases * self.moment_factors(number))[:, None] * (-1j) ** np.arange(4)
-            factors = np.ascontiguousarray(by_l.real) if self.dtype == float else by_l
-            scale_by_degree(table, ells, factors, columns[number].start, placed)
+            factors = np.ascontiguousarray(by_l.real if self.dtype == float else by_l, dtype)
+            scale_by_degree(np.ascontiguousarray(table), ells, factors, columns[number].start, placed)
 
         spread(place, range(len(self.blocks)))
         return placed, np.concatenate([tables[block.table_key].weights for block in self.blocks])

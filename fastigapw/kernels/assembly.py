@@ -93,7 +93,9 @@ def integrate_axis(
         slot = np.uint64(0)
         for i in range(len(low)):
             rows[:] = 0.0
-            for e in range(np.searchsorted(first, i - width + 1), np.searchsorted(first, i, side="right")):
+            for e in range(len(first)):
+                if not 0 <= i - first[e] < width:  # spline i vanishes in this element
+                    continue
                 for x in range(order):
                     source = inner[line, e * order + x]
                     for b in range(width):

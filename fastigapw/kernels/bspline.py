@@ -1,24 +1,19 @@
 """B-splines and their first derivatives, by the recurrence of Cox and de Boor."""
 
-import numpy as np
-
 from fastigapw.arrays import Indices, Reals
 from fastigapw.kernels.compiler import njit
 
 
 @njit(cache=True, nogil=True)
 def evaluate_splines(knots: Reals, points: Reals, first: Indices, values: Reals, slopes: Reals) -> None:
-    """Fill `first`, `values` and `slopes` with the splines that do not vanish at each point.
+    """Fill `values` and `slopes` with the splines that do not vanish at each point, which begin with `first`.
 
     `values` and `slopes` have the shape (points, degree + 1), and their entry [i, a] belongs to spline `first[i] + a`.
-    A point outside the domain gets the polynomial of the nearest element.
     """
     degree = values.shape[1] - 1
-    last = len(knots) - degree - 2
     for i in range(len(points)):
         x = points[i]
-        span = min(max(np.searchsorted(knots, x, side="right") - 1, degree), last)
-        first[i] = span - degree
+        span = first[i] + degree
         values[i, 0] = 1.0
         slopes[i, 0] = 0.0
         for order in range(1, degree + 1):

@@ -33,7 +33,7 @@ def fill_phases(indices: Indices, bounds: Indices, factors: Array, phases: Array
         phases[i] = phase
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, inline="always")
+@njit(cache=True, nogil=True, fastmath={"contract"}, forceinline=True)
 def _next_order(m: int, x: Reals, y: Reals, cosine: Reals, sine: Reals) -> None:
     """Advance `cosine` and `sine` from m - 1 to the real and imaginary parts of √2 (x + iy)^m.
 
@@ -45,7 +45,7 @@ def _next_order(m: int, x: Reals, y: Reals, cosine: Reals, sine: Reals) -> None:
         cosine[i], sine[i] = (real, imaginary) if m else (1.0, 0.0)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _step(factors: Reals, ell: int, m: int) -> tuple[float, float, float]:
     """Return c, a and b of the recurrence Q_lm = c + a z Q_l-1,m - b Q_l-2,m. The constant c starts it at l = m."""
     return (factors[0, ell, m], 0.0, 0.0) if ell == m else (0.0, factors[0, ell, m], factors[1, ell, m])
@@ -62,8 +62,8 @@ def project_series(directions: Reals, radial: Reals, fourier: Array, coefficient
         x, y, z = directions[0, start:end], directions[1, start:end], directions[2, start:end]
         batch = fourier[start:end]
         for ell in range(count):
-            phase, table, weight = 1j**ell, radial[ell, start:end], weights[ell]
-            real, imaginary = round(phase.real), round(phase.imag)
+            table, weight, sign = radial[ell, start:end], weights[ell], 1 - 2 * (ell // 2 % 2)
+            real, imaginary = sign * (1 - ell % 2), sign * (ell % 2)  # the parts of i^l
             for i in range(len(z)):
                 weight[i] = table[i] * (real * batch[i].real - imaginary * batch[i].imag)
         for m in range(count):

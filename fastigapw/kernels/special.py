@@ -33,7 +33,7 @@ def harmonic_recurrence(lmax: int) -> Reals:
     return factors
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _unit(x: float, y: float, z: float) -> tuple[float, float, float]:
     length = math.sqrt(x * x + y * y + z * z)
     if length < 1e-150:
@@ -41,7 +41,7 @@ def _unit(x: float, y: float, z: float) -> tuple[float, float, float]:
     return x / length, y / length, z / length
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _tabulate(x: float, y: float, z: float, factors: Reals, polar: Reals, azimuthal: Reals) -> None:
     """Fill `polar[l, m]` with Q_lm(z), and `azimuthal[:, m]` with the real and imaginary parts of √2 (x + iy)^m."""
     polar[0, 0] = factors[0, 0, 0]

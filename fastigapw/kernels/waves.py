@@ -107,14 +107,14 @@ def add_rotated_series(
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def scatter_mirrors(functions: Array, slots: Indices, factors: Array, box: Array) -> None:
-    """Add `factors[s]` times each wave's coefficients to the place `slots[wave, s]` of each of its mirror images.
+def scatter_mirrors(functions: Array, lines: Indices, places: Indices, factors: Array, box: Array) -> None:
+    """Add `factors[s]` times a wave's coefficients to its mirror image s, at `places[wave, s]` on `lines[wave, s]`.
 
     `functions` has the shape (copies, waves, columns), and `box` (lines, copies, places on a line, columns).
     """
-    for wave in range(len(slots)):
+    for wave in range(len(lines)):
         for image in range(len(factors)):
-            line, place = divmod(np.uint64(slots[wave, image]), np.uint64(box.shape[2]))
+            line, place = lines[wave, image], places[wave, image]
             factor = factors[image]
             for copy in range(len(functions)):
                 for column in range(box.shape[3]):
@@ -122,11 +122,11 @@ def scatter_mirrors(functions: Array, slots: Indices, factors: Array, box: Array
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def gather_mirrors(box: Array, slots: Indices, factors: Array, functions: Array) -> None:
+def gather_mirrors(box: Array, lines: Indices, places: Indices, factors: Array, functions: Array) -> None:
     """Add the sum over each wave's mirror images to `functions`. This is the transpose of `scatter_mirrors`."""
-    for wave in range(len(slots)):
+    for wave in range(len(lines)):
         for image in range(len(factors)):
-            line, place = divmod(np.uint64(slots[wave, image]), np.uint64(box.shape[2]))
+            line, place = lines[wave, image], places[wave, image]
             factor = factors[image]
             for copy in range(len(functions)):
                 for column in range(box.shape[3]):

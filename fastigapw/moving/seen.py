@@ -13,7 +13,7 @@ from fastigapw.moving.extrapolation import distance_between
 from fastigapw.moving.path import GeometryPath
 from fastigapw.moving.steps import is_finite_difference, is_small_step, is_tiny_step
 from fastigapw.result import Result, run_of
-from fastigapw.runtime.parallel import thread_count
+from fastigapw.runtime.cores import thread_count
 from fastigapw.scf.solution import Solution
 from fastigapw.scf.workload import Workload, usable_bytes
 from fastigapw.settings import Job

@@ -51,10 +51,10 @@ class HartleyGrid:
         self._pairs = (self._cas[2][:, :, None] * self._cas[2][:, None]).reshape(len(self._cas[2]), -1)
 
     def slots(self, indices: Indices) -> Indices:
-        """Return the places of each wave's mirror images in the flat box, as (waves, 8). `indices` count from 0."""
+        """Return the line and the place on it of each wave's mirror images, as (2, waves, 8). Indices start at 0."""
         ordered = indices[:, None, self._axes]
         images = np.where(_MIRRORS, np.array(self._extent) - 1 - ordered, ordered)
-        return np.ascontiguousarray(np.ravel_multi_index(tuple(images.T), self._extent).T)
+        return np.array([images[..., 0] * self._extent[1] + images[..., 1], images[..., 2]])
 
     def line_matrices(self, values: Reals) -> Reals:
         """Return a function's matrix on each line, as (points, points, n, n), from its `values` on the grid."""
@@ -65,7 +65,7 @@ class HartleyGrid:
         """Take (copies, waves, columns) along the first axis to the real (planes, n₂, copies · n₃ · 2 · columns)."""
         first, second, third = self._extent
         box = np.zeros((first * second, len(functions), third, functions.shape[2]), functions.dtype)
-        scatter_mirrors(functions, slots, _FACTORS.astype(box.dtype), box)
+        scatter_mirrors(functions, slots[0], slots[1], _FACTORS.astype(box.dtype), box)
         reals = as_reals(box).reshape(first, -1)
         return np.dot(self._cas[0].astype(reals.dtype), reals).reshape(2 * first - 1, second, -1)
 
@@ -92,7 +92,9 @@ class HartleyGrid:
             np.matmul(back[1], products.reshape(lines.shape), out=planes[batch])
         box = np.dot(back[0], planes.reshape(len(planes), -1)).view(pair.dtype)
         result = np.zeros_like(pair)
-        gather_mirrors(box.reshape(first * second, 2, third, -1), slots, _FACTORS.conj().astype(box.dtype), result)
+        gather_mirrors(
+            box.reshape(first * second, 2, third, -1), slots[0], slots[1], _FACTORS.conj().astype(box.dtype), result
+        )
         return result
 
     def squares(self, slots: Indices, columns: Array) -> Reals:

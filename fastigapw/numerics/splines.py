@@ -44,7 +44,8 @@ class Splines:
 
         The values and the slopes have the shape (points, degree + 1).
         """
-        first = np.empty(len(points), np.int64)
+        # A point outside the domain gets the polynomial of the nearest element.
+        first = np.searchsorted(self.knots, points, side="right").clip(self.degree + 1, self.size) - self.degree - 1
         values, slopes = np.empty((2, len(points), self.degree + 1))
         evaluate_splines(self.knots, np.ascontiguousarray(points, float), first, values, slopes)
         return first, values, slopes

@@ -32,7 +32,7 @@ from fastigapw.properties.states import (
     warn_near_the_cutoff,
 )
 from fastigapw.result import Result, run_of
-from fastigapw.runtime.parallel import thread_count
+from fastigapw.runtime.cores import thread_count
 from fastigapw.scf.occupations import Occupations, fill_states
 from fastigapw.scf.solution import occupation_numbers
 from fastigapw.settings import Job

@@ -21,8 +21,9 @@ from fastigapw.model.kpoints import KPoints
 from fastigapw.model.model import Model
 from fastigapw.properties.ranges import EnergyRange, complete_up_to
 from fastigapw.result import Result, run_of
+from fastigapw.runtime.cores import thread_count
 from fastigapw.runtime.mpi import Ranks
-from fastigapw.runtime.parallel import thread_count, working_team
+from fastigapw.runtime.parallel import working_team
 from fastigapw.scf.iteration import Iteration
 from fastigapw.scf.loop import TIGHT_SLACK
 from fastigapw.scf.solution import Problem, Start

@@ -3,19 +3,18 @@
 import functools
 import math
 import os
-import re
 from pathlib import Path
 
-_GROUP_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # by controller; version 2 names none
+from fastigapw.runtime.cgroups import group_folders, number_in
+
+_GROUP_LIMIT_FILES = "memory.max", "memory.limit_in_bytes"  # in versions 2 and 1
 _UNKNOWN_MACHINE = 16e9  # the bytes that caches are sized for, where the system does not say
-# Each mount is the topmost control group that it shows, and its folder.
-_USUAL_GROUP_MOUNTS = [("/", "/sys/fs/cgroup"), ("/", "/sys/fs/cgroup/memory")]
 
 
 def available_bytes() -> float:
     """Return the least of the machine's free memory and what the control groups and `ulimit` still allow."""
-    free, resident = _number("/proc/meminfo", "MemAvailable:"), 1024 * (_number("/proc/self/status", "VmRSS:") or 0)
-    left = [limit - 1024 * (_number("/proc/self/status", label) or 0) for label, limit in _process_limits().items()]
+    free, resident = number_in("/proc/meminfo", "MemAvailable:"), 1024 * (number_in("/proc/self/status", "VmRSS:") or 0)
+    left = [limit - 1024 * (number_in("/proc/self/status", label) or 0) for label, limit in _process_limits().items()]
     return max(min(_physical_bytes(math.inf) if free is None else 1024 * free, group_limit() - resident, *left), 0.0)
 
 
@@ -42,29 +41,5 @@ def _process_limits() -> dict[str, float]:
 
 def group_limit(root: Path = Path("/")) -> float:
     """Return the least memory limit, in bytes, of this process's control groups and all their ancestors."""
-    # A container's mount begins at a group part of the way down, which is the fourth field.
-    mount_table = _text(root / "proc/self/mountinfo")
-    mounts = re.findall(r"^(?:\S+ ){3}(\S+) (\S+) .* - cgroup(?:2 | .*\bmemory\b)", mount_table, re.M)
-    files = {
-        root / mount.lstrip("/") / group.relative_to(top) / _GROUP_LIMIT_FILES[controller]
-        for controllers, path in re.findall(r"^\d+:([^:]*):(.*)", _text(root / "proc/self/cgroup"), re.M)
-        for controller in _GROUP_LIMIT_FILES.keys() & controllers.split(",")
-        for group in (Path(path), *Path(path).parents)
-        for top, mount in mounts + _USUAL_GROUP_MOUNTS
-        if group.is_relative_to(top)
-    }
-    return min((limit for file in files if (limit := _number(file, "")) is not None), default=math.inf)
-
-
-def _text(path: str | Path) -> str:
-    """Return a file's text, or an empty string if it cannot be read."""
-    try:
-        return Path(path).read_text(errors="surrogateescape")
-    except OSError:
-        return ""
-
-
-def _number(path: str | Path, label: str) -> int | None:
-    """Return the number after `label` at the start of a line of a system file, or None if there is none."""
-    match = re.search(rf"^{label}\s*(\d+)", _text(path), re.M)
-    return int(match[1]) if match else None
+    limits = (number_in(folder / name) for folder in group_folders("memory", root) for name in _GROUP_LIMIT_FILES)
+    return min((limit for limit in limits if limit is not None), default=math.inf)

@@ -4,7 +4,6 @@ Kernels and FFTs use one thread each, so only BLAS needs a limit on its threads.
 """
 
 import contextlib
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +15,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastigapw.arrays import Reals
-from fastigapw.errors import InputError
 from fastigapw.runtime.mpi import Ranks
 from fastigapw.runtime.spread import leading
 
@@ -24,8 +22,6 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _LARGE_BYTES = 2e8  # the expected memory above which a job may use more threads than it has k-spins
-_MOST_THREADS = 100_000  # far above any machine, and within what BLAS can be told
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 @dataclass(frozen=True)
@@ -52,6 +48,17 @@ class Team:
     def map(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         return map(function, items) if self.pool is None else self.pool.map(function, items)
 
+    def deal(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        """Return `function(item)` for each item, on every rank. Each rank does its share, and must need no other."""
+        items, ranks = list(items), self.ranks
+        by_rank = ranks.exchange([function(item) for item in items[ranks.rank :: ranks.size]])
+        return [by_rank[number % ranks.size][number // ranks.size] for number in range(len(items))]
+
+    @property
+    def alone(self) -> "Team":
+        """This rank's threads, as a team with no other rank."""
+        return Team(self.pool, self.threads)
+
     def total(self, array: Reals) -> Reals:
         """Return the sum of `array` over all ranks, which is the same to the last bit on each."""
         self.ranks.exchange(None)
@@ -65,22 +72,6 @@ class Team:
     def agree(self, value: Outcome) -> Outcome:
         """Return rank 0's value on every rank, so that rounding cannot send the ranks down different branches."""
         return self.ranks.exchange(value)[0]
-
-
-def thread_count(asked: int | None, ranks: int = 1) -> int:
-    """Return the number of threads for this process.
-
-    That is the number `asked` for, or else the least limit in the environment. With neither, a single rank uses every
-    core, and each of several ranks uses one.
-    """
-    if asked is not None:
-        if isinstance(asked, bool) or not isinstance(asked, (int, np.integer)) or not 1 <= asked <= _MOST_THREADS:
-            raise InputError(f"threads: must be a whole number from 1 to {_MOST_THREADS}, not {asked!r}")
-        return int(asked)
-    limits = [os.environ.get(name, "").split(",")[0].strip() for name in _THREAD_VARIABLES]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    given = [int(limit) for limit in limits if limit.isdigit() and int(limit) > 0]
-    return min(given, default=cores if ranks == 1 else 1)
 
 
 @lru_cache(maxsize=1)

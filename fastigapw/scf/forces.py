@@ -71,7 +71,7 @@ def energy_derivatives(
     potential_g, density_g = split(potential.local)[0], split(density.local)[0]
     total = band_derivatives(form, spectrum)
     by_density = -potential_g  # this becomes ∂E/∂ρ_G
-    for by_geometry, of_term in (term.derivatives(density) for term in terms):
+    for by_geometry, of_term in spectrum.problem.team.deal(lambda term: term.derivatives(density), terms):
         total, by_density = total + by_geometry, by_density + of_term
     # Each pair is a Fourier series that moves with the atoms, and the energy's derivative by its coefficients.
     carried = list(zip(density_g, by_density, strict=True))

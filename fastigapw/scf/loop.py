@@ -19,6 +19,7 @@ from dataclasses import replace
 
 from fastigapw.bases.recipe import Recipe
 from fastigapw.model.kpoints import KPoints
+from fastigapw.runtime.parallel import Team
 from fastigapw.runtime.progress import QUIET_SECONDS, duration
 from fastigapw.scf.guess import particle_count
 from fastigapw.scf.iteration import Iteration
@@ -239,12 +240,13 @@ class Loop:
         self.iteration.solve_states(min(self._tolerance, self.precision), _LOOSE)
         return self.iteration.solution(self.history, 0.0, None)
 
-    def on_sample(self, kpoints: KPoints) -> Solution:
-        """Return the solution on these k-points in the present potential. The loop keeps its own k-points.
+    def on_sample(self, kpoints: KPoints, team: Team) -> Solution:
+        """Return the solution that a `team` finds on these k-points in the present potential. The loop keeps its own.
 
         The error estimate compares its solves on richer bases with this one, so it is solved as tightly as they are.
         """
         iteration = copy.copy(self.iteration)
+        iteration.problem = replace(self.problem, team=team)
         iteration.sample(kpoints)
         iteration.solve_states(_estimate_tolerance(self.problem, self.precision / 2), _LOOSE)
         solution = iteration.solution([], 0.0, None)

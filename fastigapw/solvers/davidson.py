@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastigapw.arrays import Array, Indices, Reals
+from fastigapw.arrays import Array, Indices, Reals, adjoint_product
 from fastigapw.runtime.spread import row_batches, spread, sum_over_rows
 from fastigapw.solvers.eigenpairs import (
     Eigenpairs,
@@ -23,7 +23,6 @@ from fastigapw.solvers.eigenpairs import (
     Preconditioner,
     Target,
     column_products,
-    rayleigh_ritz,
     too_few_functions,
 )
 
@@ -31,6 +30,7 @@ _BLOCKS = 4  # a cycle has room for this many corrections of each state
 _DEPENDENT = 1e-4  # a combination of corrections is dropped if less than this share of its squared norm is new
 _PROGRESS = 0.5  # rounding has won if a cycle does not cut the worst error to this share
 _BUFFER_SLACK = 10.0  # buffer bands are corrected until they are within this factor of the last state's tolerance
+_NO_BANDS = np.empty(0, int)
 
 
 class Corrector(NamedTuple):
@@ -74,13 +74,18 @@ class _Cycle:
         self._corrections = np.empty((len(start), room - self._exact), corrector.dtype)
         self._directions = _Directions(np.eye(self._exact, dtype=start.dtype), np.diag(self.values))
         if operators is None:
-            self.improve(corrector.extend(start), np.empty(0, int))
+            self.improve(corrector.extend(start), _NO_BANDS)
         self.count = len(self.values)
 
     def _diagonalise(self, h_start: Array, m_start: Array) -> None:
         """Find the best states in the span of the start. Their residuals are formed before they are rounded."""
-        values, rotation, _ = rayleigh_ritz(self._start, h_start, m_start)
-        self._shifts, self._rotation = values[: self.count], np.ascontiguousarray(rotation[:, : self.count])
+        start = self._start
+
+        def products(rows: slice) -> Array:
+            return np.array([adjoint_product(start[rows], image[rows]) for image in (h_start, m_start)])
+
+        nothing, (projected, gram) = _Directions(self._rotation, self._rotation), sum_over_rows(products, start)
+        self._shifts, (self._rotation, _) = _best_states(nothing, projected, gram, _NO_BANDS, self.count)
         residuals, overlaps = self._images[:, :, : len(self._shifts)]
         residuals[len(h_start) :] = overlaps[len(h_start) :] = 0
 

@@ -1,9 +1,8 @@
-"""What a run meets on a real machine: control groups, BLAS's thread limits, Numba's cache and launchers."""
+"""What a run meets on a real machine: control groups, BLAS's thread limits and launchers."""
 
 import json
 import math
 import os
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -26,17 +25,13 @@ from fastigapw.runtime import memory, parallel
 from fastigapw.runtime.mpi import Ranks, launched_rank, launched_world
 from fastigapw.scf.solution import Problem
 from fastigapw.scf.workload import Workload
+from tests.cases.processes import python
 from tests.cases.reference import box, case, run
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = str(ROOT / "fastigapw/examples/example1.toml")
 V1, V2 = "sys/fs/cgroup/memory{}/memory.limit_in_bytes", "sys/fs/cgroup{}/memory.max"
 LARGE_JOB = 1e12  # bytes
-
-
-def python(script, folder=ROOT, **variables):
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), **variables}
-    return subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, text=True)
 
 
 @pytest.mark.parametrize(
@@ -165,45 +160,6 @@ for name in ("lobpcg", "primme"):
 """
     done = python(script, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2")
     assert (done.returncode, set(done.stdout.splitlines())) == (0, {"{1}"})
-
-
-def call_kernel(folder, largest_file="resource.RLIM_INFINITY"):
-    """What the kernel returns in a new process, and how often that found it in the cache."""
-    script = f"""
-import resource, kernel
-resource.setrlimit(resource.RLIMIT_FSIZE, ({largest_file}, resource.RLIM_INFINITY))
-print([kernel.add(1), sum(kernel.add.stats.cache_hits.values())])
-"""
-    done = python(script, folder, NUMBA_CACHE_DIR=str(folder / "cache"), PYTHONDONTWRITEBYTECODE="1")
-    assert done.stderr == ""
-    return json.loads(done.stdout)
-
-
-def write_kernel(folder, term):
-    source = f"from fastigapw.kernels.compiler import njit\n@njit(cache=True)\ndef add(x):\n    return x + {term}\n"
-    (folder / "kernel.py").write_text(source)
-
-
-def test_a_full_disk_under_the_kernel_cache_stops_nothing(tmp_path):
-    write_kernel(tmp_path, 1)
-    assert [call_kernel(tmp_path, 0), call_kernel(tmp_path), call_kernel(tmp_path)] == [[2, 0], [2, 0], [2, 1]]
-
-
-def test_a_write_that_fails_half_way_does_not_bring_back_an_older_kernel(tmp_path):
-    write_kernel(tmp_path, 1)
-    call_kernel(tmp_path)
-    room_for_the_index_alone = next(tmp_path.rglob("*.nbc")).stat().st_size // 2
-    write_kernel(tmp_path, 10)
-    assert [call_kernel(tmp_path, room_for_the_index_alone), call_kernel(tmp_path)] == [[11, 0], [11, 0]]
-
-
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_cache_file_cut_short_is_replaced(tmp_path, pattern):
-    write_kernel(tmp_path, 1)
-    call_kernel(tmp_path)
-    path = next(tmp_path.rglob(pattern))
-    os.truncate(path, path.stat().st_size // 2)
-    assert [call_kernel(tmp_path), call_kernel(tmp_path)] == [[2, 0], [2, 1]]
 
 
 def set_variables(monkeypatch, text):

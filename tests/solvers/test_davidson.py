@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from fastigapw.hamiltonian import condensed_space
 from fastigapw.scf import eigenproblem
 from fastigapw.solvers.davidson import davidson
 from fastigapw.solvers.eigenpairs import Target
@@ -45,14 +44,11 @@ def test_too_few_steps_do_not_count_as_converged():
     assert not solved(condensed_hamiltonian(case("diamond"), *SPACES["real"]), 1e-10, most_steps=2).converged
 
 
-def test_lobpcg_finishes_where_rounding_wins(monkeypatch):
-    source = case(
-        "lih",
-        basis={"cutoff": 8.0, "half_width": 1.85, "precision": 1e-8, "tolerance": 1e-2},
-        kpoints={"grid": [1, 1, 1]},
-    )
+def test_lobpcg_finishes_where_a_cycle_gains_too_little(monkeypatch):
+    source = case("lih", basis={"cutoff": 4.5, "tolerance": 1e-2, "precision": 1e-8}, kpoints={"grid": [1, 1, 1]})
     expected, calls, lobpcg = run(source).energy, [], eigenproblem.lobpcg
-    monkeypatch.setattr(condensed_space, "_SINGLE_RK", 100)
+    monkeypatch.setattr("fastigapw.solvers.davidson._BLOCKS", 1)
+    monkeypatch.setattr("fastigapw.solvers.davidson._PROGRESS", 1e-30)
     monkeypatch.setitem(eigenproblem._EIGENSOLVERS, "lobpcg", lambda *given: calls.append(1) or lobpcg(*given))
-    assert run(source).energy == pytest.approx(expected, abs=1e-4)
+    assert run(source).energy == pytest.approx(expected, abs=1e-8)
     assert calls

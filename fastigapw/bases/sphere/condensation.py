@@ -28,7 +28,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,6 +40,7 @@ from fastigapw.bases.sphere.products import RadialFunctions, SphereProducts
 from fastigapw.hamiltonian.blocks import Coupling
 from fastigapw.hamiltonian.condensed_block import CentredWaves, CondensedBlock
 from fastigapw.hamiltonian.regulariser import Regulariser
+from fastigapw.runtime.cache import Cache
 from fastigapw.spaces.waves import PlaneWaves
 
 _TAIL = 2  # functions that stand for the higher modes of each l: their response, and its derivative by the energy
@@ -101,7 +101,7 @@ class CondensedSphere(CondensedBlock):
         self, operator: SphereOperator, channels: list[AngularChannel], potential: Reals, nonlocals: list[NonlocalPart]
     ) -> None:
         self._operator, self._patch, radial = operator, operator.patch, operator.patch.radial
-        self._following = WeakKeyDictionary[CondensedSphere, Reals]()
+        self._identity, self._following = object(), Cache()  # as a key, the identity keeps no old sphere alive
         # `spherical` is V(r) times the radial weights. `energy` is E₀, with the same zero as the eigenvalues.
         spherical, ells = Y00 * potential[:, 0], operator.patch.angular.degrees
         energy = reference_energy(radial, spherical)
@@ -153,7 +153,7 @@ class CondensedSphere(CondensedBlock):
         """
         image, count, starts = copy.copy(self), len(self.traces), self._products.starts
         image._operator, image._patch, rotation = operator, operator.patch, rotation[:count, :count]
-        image._following = WeakKeyDictionary()
+        image._identity, image._following = object(), Cache()
         # The rows of every function rotate. U has a column for each surface moment, so its columns rotate too.
         columns = np.hstack([self._basis[:, :count] @ rotation.T, self._basis[:, count:], self._cores])
         for ell in range(len(self._functions)):
@@ -191,10 +191,11 @@ class CondensedSphere(CondensedBlock):
         return real_product(self._basis.T, self._contract(uncondensed))
 
     def following(self, earlier: CondensedSphere) -> Reals:
-        if earlier not in self._following:  # all k-points ask for the same matrix
+        def matrix() -> Reals:
             overlaps = [new.T @ old for new, old in zip(self._functions, earlier._functions, strict=True)]
-            self._following[earlier] = self._basis[:, len(self.traces) :].T @ self._by_l(overlaps, earlier._basis)
-        return self._following[earlier]
+            return np.asarray(self._basis[:, len(self.traces) :].T @ self._by_l(overlaps, earlier._basis))
+
+        return self._following.fetch(earlier._identity, matrix)  # all k-points ask for the same one
 
     def inverted(self, uncondensed: Array) -> Array:
         signs: Array = (-1.0) ** self._patch.angular.degrees[self._patch.labels[0]]
