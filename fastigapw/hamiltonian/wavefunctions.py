@@ -14,7 +14,7 @@ class Wavefunctions:
 
     Buffer bands are extra states that speed up the eigensolver and need not converge. The space's core states are not
     among the columns. `order` is the permutation that sorts the cores, followed by these states, by eigenvalue.
-    `tolerance` is the tightest that any eigenvalue was solved to.
+    `tolerance` is the tightest that any eigenvalue was solved to, or 0 if the states are exact.
     """
 
     space: Space

@@ -73,7 +73,8 @@ class KPointSolver:
         # `order[n]` of the cores followed by the vectors, and the buffer bands stay last.
         order = np.argsort(values[: len(cores) + wanted], kind="stable")
         with_buffer = np.append(order, np.arange(len(order), len(values)))
-        self.wavefunctions = Wavefunctions(space, pairs.vectors, with_buffer, float(tolerances.min()))
+        reached = float(min(tolerances.min(), pairs.errors.max()))
+        self.wavefunctions = Wavefunctions(space, pairs.vectors, with_buffer, reached)
         shifts = space.regulariser_shifts(pairs.vectors[:, :wanted])
         errors, shifts = (np.append(0 * cores, of_states)[order] for of_states in (pairs.errors, shifts))
         return replace(pairs, values=values[order], errors=errors, regulariser_shifts=shifts)

@@ -170,7 +170,9 @@ class SphereOperator:
         block = as_reals(right_sides)
         result = np.empty(block.shape)
         gains = np.repeat(gains, block.shape[1] // gains.shape[1], axis=1)
-        solve_radial_blocks(self.patch.starts, self.patch.first_radial, modes, gains, block, result)
+        solve_radial_blocks(
+            self.patch.starts, self.patch.first_radial, np.ascontiguousarray(modes), gains, block, result
+        )
         return result.view(right_sides.dtype)
 
     def kinetic_solve(self, right_sides: Array, shift: float) -> Array:
