@@ -11,6 +11,7 @@ from fastigapw.bases.kind import kind_of
 from fastigapw.bases.recipe import ErrorBudget, Recipe
 from fastigapw.errors import InputError
 from fastigapw.runtime.memory import available_bytes
+from fastigapw.runtime.parallel import limit_blas
 from fastigapw.scf.equations import equation_of
 from fastigapw.scf.spectrum import first_state_count
 from fastigapw.scf.workload import Workload
@@ -93,8 +94,9 @@ def refuse_if_hopeless(job: Job, threads: int, ranks: int) -> None:
 
 def plan_for(job: Job, budget: ErrorBudget, states: int, workload: Workload) -> Plan:
     """Choose the basis for an error budget, and work out the memory that it needs."""
-    recipe = choose_basis(job.model, job.basis, states, budget)
-    return Plan(recipe, budget, needed_bytes(job, recipe, workload))
+    with limit_blas(1):  # the free atoms' matrices are small, and ranks that all took every core would stall
+        recipe = choose_basis(job.model, job.basis, states, budget)
+        return Plan(recipe, budget, needed_bytes(job, recipe, workload))
 
 
 def plan_basis(job: Job, workload: Workload) -> Plan:

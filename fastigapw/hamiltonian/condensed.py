@@ -21,14 +21,15 @@ from typing import Any
 
 import numpy as np
 
-from fastigapw.arrays import Array, Reals, in_precision_of, real_product
-from fastigapw.hamiltonian.condensed_block import CondensedBlock
+from fastigapw.arrays import Array, Reals, in_precision_of
+from fastigapw.hamiltonian.condensed_block import CondensedBlock, CondensedPatches
 from fastigapw.hamiltonian.condensed_inverse import ConfinedWaveInverse, local_gaps
 from fastigapw.hamiltonian.condensed_space import CentredSpace, CondensedSpace
 from fastigapw.hamiltonian.dg import DGHamiltonian, DGPotential
 from fastigapw.hamiltonian.space import DGSpace
 from fastigapw.kernels.waves import add_kinetic
 from fastigapw.model.symmetry import Inversion
+from fastigapw.numerics.block_diagonal import BlockDiagonal
 from fastigapw.runtime.cache import cached
 from fastigapw.runtime.spread import row_batches, spread
 from fastigapw.solvers.davidson import Corrector
@@ -44,13 +45,17 @@ class CondensedPotential(DGPotential):
 
     blocks: Sequence[CondensedBlock]
 
+    @cached
+    def _patches(self) -> CondensedPatches:
+        return CondensedPatches(self.blocks)
+
     def at(self, space: DGSpace, inversion: Inversion | None = None) -> CondensedHamiltonian:
         """Return the Hamiltonian, which `inversion` makes real if it would be complex."""
         space = space.with_form(self.form)
         if inversion is None or space.dtype == float:
-            condensed = CondensedSpace(space, self.blocks)
+            condensed = CondensedSpace(space, self._patches)
         else:
-            condensed = CentredSpace(space, self.blocks, inversion)
+            condensed = CentredSpace(space, self._patches, inversion)
         return CondensedHamiltonian(condensed, self)
 
     @property
@@ -90,16 +95,11 @@ class CondensedHamiltonian(DGHamiltonian):
         """H^c = A T, of shape (plane waves, local orbitals)."""
         return np.hstack([coupling.matrix(slice(None)) for coupling in self.space.couplings])
 
-    def _augmentation(self, moments: Array, h_weight: float, m_weight: float) -> Array:
-        """Apply h_weight·E + m_weight·S to the surface moments of all patches."""
-        matrices = (h_weight * block.wave_energy + m_weight * block.wave_overlap for block in self.space.blocks)
-        pairs = zip(matrices, self.space.surface_rows, strict=True)
-        return np.concatenate([real_product(matrix, moments[rows]) for matrix, rows in pairs])
-
     def _wave_matrix(self, h_weight: float, m_weight: float) -> Array:
         """Return the augmented waves' block of h_weight·H + m_weight·M."""
-        moments = self.space.moments
-        matrix = np.dot(moments, self._augmentation(moments.conj().T, h_weight, m_weight))
+        moments, blocks = self.space.moments, self.space.blocks
+        augmentation = BlockDiagonal(h_weight * block.wave_energy + m_weight * block.wave_overlap for block in blocks)
+        matrix = np.dot(moments, augmentation @ moments.conj().T)
         for weight, interstitial in zip((h_weight, m_weight), self._interstitial_matrices, strict=True):
             if weight:
                 matrix += interstitial if weight == 1 else weight * interstitial
@@ -140,13 +140,9 @@ class CondensedHamiltonian(DGHamiltonian):
         waves, local, moments = space.split(states)
         (h_waves, h_local, h_moments), (m_waves, m_local, m_moments) = space.split(h_states), space.split(m_states)
         h_waves[:], m_waves[:] = space.apply_interstitial(self.potential.total, waves)
-        np.multiply(in_precision_of(states, space.local_levels[:, None]), local, out=h_local)
-        m_local[:] = local
-        for block, harmonics, orbitals in zip(space.blocks, space.surface_rows, space.local_rows, strict=True):
-            h_local[orbitals] += real_product(block.traces.T, moments[harmonics])
-            h_moments[harmonics] = real_product(block.wave_energy, moments[harmonics])
-            h_moments[harmonics] += real_product(block.traces, local[orbitals])
-            m_moments[harmonics] = real_product(block.wave_overlap, moments[harmonics])
+        levels, patches = in_precision_of(states, space.local_levels[:, None]), space.patches
+        h_local[:], m_local[:] = levels * local + patches.to_locals @ moments, local
+        h_moments[:], m_moments[:] = patches.energy @ moments + patches.to_surfaces @ local, patches.overlap @ moments
         return h_states, m_states
 
     def moment_gradients(self, states: Array, eigenvalues: Reals) -> list[Array]:
@@ -155,8 +151,8 @@ class CondensedHamiltonian(DGHamiltonian):
         a = A†c are the states' surface moments, and x their local orbitals' coefficients.
         """
         space, moments = self.space, self.space.moments_of(states[: self.space.wave_count])
-        gradients = self._augmentation(moments, 1, 0) - eigenvalues * self._augmentation(moments, 0, 1)
-        gradients += space.on_surfaces(states[space.wave_count :])
+        gradients = space.patches.energy @ moments - eigenvalues * (space.patches.overlap @ moments)
+        gradients += space.patches.to_surfaces @ states[space.wave_count :]
         return [gradients[rows] for rows in space.surface_rows]
 
     def precondition(self, residuals: Array, eigenvalues: Reals) -> Array:
@@ -179,7 +175,7 @@ class CondensedHamiltonian(DGHamiltonian):
         """Return states with these plane-wave parts c, and the local orbitals x = -H^c† c / |ε - λ|."""
         space = self.space
         moments = space.moments_of(waves.astype(space.correction_type))
-        return np.concatenate([waves, -space.on_locals(moments) / local_gaps(space, eigenvalues)])
+        return np.concatenate([waves, -(space.patches.to_locals @ moments) / local_gaps(space, eigenvalues)])
 
     def _bound_states(self, count: int) -> Array:
         """Return the lowest local orbitals as trial states, after one step of inverse iteration.

@@ -12,12 +12,13 @@ The cores are not frozen. They are found again in each potential, but within the
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from fastigapw.arrays import Array, Indices, Reals
 from fastigapw.hamiltonian.blocks import Coupling, PatchBlock
 from fastigapw.hamiltonian.regulariser import Regulariser
+from fastigapw.numerics.block_diagonal import BlockDiagonal
 from fastigapw.spaces.waves import PlaneWaves
 
 
@@ -93,3 +94,17 @@ class CondensedBlock(PatchBlock, Protocol):
 
     def coupling(self, moments: Array) -> Coupling:
         """Return H^c = A T, from the table A of the complex conjugates of the plane waves' surface moments."""
+
+
+class CondensedPatches:
+    """The `blocks` of all patches in one potential, and their matrices side by side. All k-points share them.
+
+    `energy` is E, `overlap` is S, `to_surfaces` is T and `to_locals` is Tᵀ.
+    """
+
+    def __init__(self, blocks: Sequence[CondensedBlock]) -> None:
+        self.blocks = blocks
+        self.energy = BlockDiagonal(block.wave_energy for block in blocks)
+        self.overlap = BlockDiagonal(block.wave_overlap for block in blocks)
+        self.to_surfaces = BlockDiagonal(block.traces for block in blocks)
+        self.to_locals = BlockDiagonal(block.traces.T for block in blocks)

@@ -44,7 +44,7 @@ class ConfinedWaveInverse:
         factors = local_gaps(space, eigenvalues), self._gains, space.waves.kinetic[:, None], shifts
         gaps, gains, kinetic, shifts = (in_precision_of(residuals, factor) for factor in factors)
         on_waves, on_locals, on_moments = space.split(residuals)
-        on_moments, corrections = on_moments - space.on_surfaces(on_locals / gaps), np.empty_like(residuals)
+        on_moments, corrections = on_moments - space.patches.to_surfaces @ (on_locals / gaps), np.empty_like(residuals)
         waves, local, moments = space.split(corrections)
 
         def eliminate_locals(rows: slice) -> Array:
@@ -59,7 +59,7 @@ class ConfinedWaveInverse:
         # Each pass over the waves writes their rows of the corrections, and returns the sum that the next step needs.
         on_confined = gains * sum_over_rows(eliminate_locals, table)
         moments[:] = sum_over_rows(add_confined, table)
-        local[:] = (on_locals - space.on_locals(moments)) / gaps
+        local[:] = (on_locals - space.patches.to_locals @ moments) / gaps
         return corrections
 
 

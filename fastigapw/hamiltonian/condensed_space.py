@@ -12,7 +12,7 @@ and T, and `condensed.py` has all the blocks of H and M.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ from fastigapw.arrays import (
     single_precision,
 )
 from fastigapw.hamiltonian.blocks import Coupling
-from fastigapw.hamiltonian.condensed_block import CentredWaves, CondensedBlock
+from fastigapw.hamiltonian.condensed_block import CentredWaves, CondensedBlock, CondensedPatches
 from fastigapw.hamiltonian.space import DGSpace, Space, consecutive_slices
 from fastigapw.hamiltonian.wave_block import Multiplier, WaveOperator
 from fastigapw.kernels.waves import scale_by_degree
@@ -44,17 +44,17 @@ _SINGLE_RK = 14.5
 class CondensedSpace(DGSpace):
     """The condensed space in one potential. What depends on k alone stays in the uncondensed space's cache.
 
-    Patch n has the rows `surface_rows[n]` of all surface moments, and `local_rows[n]` of all local orbitals. In a
-    state, whose plane waves come first, its local orbitals are the rows `slices[n]`.
+    Patch n has the rows `surface_rows[n]` of all surface moments. In a state, whose plane waves come first, its local
+    orbitals are the rows `slices[n]`.
     """
 
-    def __init__(self, uncondensed: DGSpace, blocks: Sequence[CondensedBlock]) -> None:
+    def __init__(self, uncondensed: DGSpace, patches: CondensedPatches) -> None:
         Space.__init__(self, uncondensed.form, uncondensed.kpoint)
-        self._uncondensed, self.blocks = uncondensed, blocks
+        self._uncondensed, self.patches = uncondensed, patches
+        self.blocks = blocks = patches.blocks
         self.waves, self.cache = uncondensed.waves, uncondensed.cache
         self._lay_out([len(block.levels) for block in blocks])
         self.surface_rows = consecutive_slices([len(block.traces) for block in blocks])
-        self.local_rows = consecutive_slices([len(block.levels) for block in blocks])
         self.core_levels = np.concatenate([block.core_levels for block in blocks])
         self.local_levels = np.concatenate([block.levels for block in blocks])
 
@@ -138,16 +138,6 @@ class CondensedSpace(DGSpace):
         """Return views of the rows of the plane waves, of the local orbitals and of the surface moments."""
         return extended[: self.wave_count], extended[self.wave_count : self.size], extended[self.size :]
 
-    def on_surfaces(self, local: Array) -> Array:
-        """Return T x, from the local orbitals' coefficients. The coupling is H^c x = A T x."""
-        pairs = zip(self.blocks, self.local_rows, strict=True)
-        return np.concatenate([real_product(block.traces, local[rows]) for block, rows in pairs])
-
-    def on_locals(self, moments: Array) -> Array:
-        """Return (H^c)† c = Tᵀ A†c, from the surface moments A†c."""
-        pairs = zip(self.blocks, self.surface_rows, strict=True)
-        return np.concatenate([real_product(block.traces.T, moments[rows]) for block, rows in pairs])
-
     @property
     def couplings(self) -> list[Coupling]:
         pairs = zip(self.blocks, self.surface_rows, strict=True)
@@ -222,8 +212,8 @@ class CentredSpace(CondensedSpace):
     Each of the two patches carries half of that vector's Bloch phase, exp(ik·(τ + τ')/2), as a factor outside u + iv.
     """
 
-    def __init__(self, uncondensed: DGSpace, blocks: Sequence[CondensedBlock], inversion: Inversion) -> None:
-        super().__init__(uncondensed, blocks)
+    def __init__(self, uncondensed: DGSpace, patches: CondensedPatches, inversion: Inversion) -> None:
+        super().__init__(uncondensed, patches)
         self.dtype, self._inversion = np.dtype(float), inversion
         self._wave_phases = np.exp(-1j * self.waves.vectors @ inversion.centre)[:, None]
         centres = np.array([patch.centre for patch in self.basis.patches]) - inversion.centre

@@ -27,7 +27,7 @@ from fastigapw.numerics.fft import Shape
 # `multiply_pair` multiplies each entry of the box 16 n + 12 n' + 8 n'' times, with the extents in ascending order.
 _WORK_BY_AXIS = 16, 12, 8
 _MOST_WORK = 950  # up to this sum, which is a cube of 26 waves, the matrices are as quick as FFTs in double precision
-_BATCH_BYTES = 2**19  # the planes of a batch stay in the processor's cache
+_BATCH_BYTES = 2**21  # a batch of planes stays in the processor's cache, but takes long enough for threads to overlap
 _MIRRORS = np.array(list(itertools.product((False, True), repeat=3)))  # which axes each image reverses
 _FACTORS = np.where(_MIRRORS, 0.5 - 0.5j, 0.5 + 0.5j).prod(axis=1)
 
@@ -67,7 +67,7 @@ class HartleyGrid:
         box = np.zeros((first * second, len(functions), third, functions.shape[2]), functions.dtype)
         scatter_mirrors(functions, slots[0], slots[1], _FACTORS.astype(box.dtype), box)
         reals = as_reals(box).reshape(first, -1)
-        return np.dot(self._cas[0].astype(reals.dtype), reals).reshape(2 * first - 1, second, -1)
+        return (self._cas[0].astype(reals.dtype) @ reals).reshape(2 * first - 1, second, -1)
 
     def _on_lines(self, planes: Array) -> Iterator[tuple[slice, Array]]:
         """Yield each batch of planes, with its values along the second axis, as (planes, lines, entries)."""
@@ -90,7 +90,7 @@ class HartleyGrid:
             np.matmul(matrices[batch], factors, out=products[:, :, :third])
             np.matmul(matrices[batch, :, :, third:], factors[:, :, :third], out=products[:, :, third:])
             np.matmul(back[1], products.reshape(lines.shape), out=planes[batch])
-        box = np.dot(back[0], planes.reshape(len(planes), -1)).view(pair.dtype)
+        box = (back[0] @ planes.reshape(len(planes), -1)).view(pair.dtype)
         result = np.zeros_like(pair)
         gather_mirrors(
             box.reshape(first * second, 2, third, -1), slots[0], slots[1], _FACTORS.conj().astype(box.dtype), result

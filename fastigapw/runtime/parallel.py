@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastigapw.arrays import Reals
+from fastigapw.runtime.memory import reuse_freed_arrays
 from fastigapw.runtime.mpi import Ranks
 from fastigapw.runtime.spread import leading
 
@@ -140,7 +141,7 @@ class _BlasLimit:
             self._originals = {}
 
 
-_limit_blas = _BlasLimit()
+limit_blas = _BlasLimit()
 
 
 @contextlib.contextmanager
@@ -152,9 +153,10 @@ def working_team(
     Each thread takes whole k-spins. Threads beyond the number of `kspins` are used only in a large job: as workers if
     the job `can_spread` one k-spin over several threads, and otherwise by BLAS.
     """
+    reuse_freed_arrays()
     is_large = expected_bytes > _LARGE_BYTES
     workers = threads if is_large and can_spread else max(1, min(threads, kspins))
-    with _limit_blas(threads // workers if is_large else 1) as limit_worker:
+    with limit_blas(threads // workers if is_large else 1) as limit_worker:
         pool = ThreadPoolExecutor(workers, "fastigapw", limit_worker) if workers > 1 else None
         try:
             with leading(pool, workers):
