@@ -15,4 +15,5 @@ def test_the_product_is_that_of_the_dense_matrix_and_keeps_the_precision(seed, d
     dense = block_diag(*blocks)
     columns = random.normal(size=(dense.shape[1], 6)).astype(np.finfo(dtype).dtype).view(dtype)[:, ::2]
     product = BlockDiagonal(blocks) @ columns
-    assert product.dtype == dtype and product == pytest.approx(dense @ columns, abs=30 * np.finfo(dtype).eps)
+    assert product.dtype == dtype
+    assert np.abs(product - dense @ columns).max() < 30 * np.finfo(dtype).eps
