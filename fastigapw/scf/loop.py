@@ -43,7 +43,8 @@ _TOLERANCE_SLACK = 30.0  # states that miss the needed tolerance by more than th
 _MOST_RESOLVES = 3  # the most eigensolves in one step
 _LEAST_TOLERANCE = 1e-24  # hartree: a floor, so that a vanishing residual does not ask for exact eigenvalues
 TIGHT_SLACK = 0.03  # the factor on the precision for eigenvalues and states that are asked for after a run
-_FORCE_FACTOR = 2e3  # per hartree: the states of the estimate then leave a tenth of the basis's error in the forces
+_NEARLY_EMPTY_SLACK = 30.0  # in the estimate, a nearly empty state may be this much looser than an atom's energy
+_FORCE_FACTOR = 500  # per hartree: the states of the estimate then leave a tenth of the basis's error in the forces
 _FORCE_RESPONSE = 0.25  # the most error that a residual leaves in a force, over the residual's norm
 _NOISE_SHARE = 0.08  # the share of the tolerance on the forces that the residual may take
 # Stopping. Residuals are relative to the density, and a gain is the ratio of a later residual to an earlier one.
@@ -77,7 +78,7 @@ def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None
         iteration = Iteration(problem, recipe, start)
     tolerance = slack * recipe.precision
     if start is not None and start.is_close and not problem.equation.measures_eigenvalues:
-        iteration.solve_states(_estimate_tolerance(problem, tolerance / 2), _LOOSE)  # each state holds two electrons
+        _solve_for_estimate(iteration, tolerance)
     else:
         iteration.solve_states(tolerance, tolerance)
     solution = iteration.solution([], 0.0, None)
@@ -89,13 +90,17 @@ def solve_at_fixed_density(problem: Problem, recipe: Recipe, start: Start | None
     return replace(solution, derivatives=iteration.derivatives())
 
 
-def _estimate_tolerance(problem: Problem, tolerance: float) -> float:
-    """Tighten the eigenvalues' tolerance for a solve of the error estimate, if forces are wanted.
+def _solve_for_estimate(iteration: Iteration, energy_error: float) -> None:
+    """Find the states for the error estimate, so that their errors add up to about `energy_error` for each atom.
 
     A force's error is of first order in that of the states, and so goes as the root of the eigenvalues' error. To
-    keep it in proportion to `tolerance`, the eigenvalues need `_FORCE_FACTOR` × tolerance².
+    keep it in proportion to `energy_error`, the eigenvalues need `_FORCE_FACTOR` × energy_error².
     """
-    return min(tolerance, _FORCE_FACTOR * tolerance**2) if problem.job.properties.are_wanted else tolerance
+    job = iteration.problem.job
+    tolerance = energy_error * len(job.model.charges) / particle_count(iteration.basis)
+    if job.properties.are_wanted:
+        tolerance = min(tolerance, _FORCE_FACTOR * energy_error**2)
+    iteration.solve_states(tolerance, min(_NEARLY_EMPTY_SLACK * energy_error, _LOOSE))
 
 
 class Loop:
@@ -216,7 +221,7 @@ class Loop:
             is_settled = (excess <= 1 and not self._is_energy_moving()) or self._is_at_rounding(norms)
             is_settled = is_settled or (not is_final and len(norms) >= _MOST_COARSE_STEPS)
             with self.problem.stopwatch.stage("density"):
-                is_settled = is_settled and not (is_final and self._mixer.leaves_saddle(self.precision))
+                is_settled = is_settled and not (is_final and self._mixer.leaves_saddle(residual, self.precision))
             if (descent := self._mixer.descent) and descent.free_energy < free_energy - self.precision:
                 free_energy, last_fall = descent.free_energy, len(norms) - 1
             failure = None if is_settled and is_final else _why_stop(norms[last_fall:], self.history, self.settings)
@@ -248,7 +253,7 @@ class Loop:
         iteration = copy.copy(self.iteration)
         iteration.problem = replace(self.problem, team=team)
         iteration.sample(kpoints)
-        iteration.solve_states(_estimate_tolerance(self.problem, self.precision / 2), _LOOSE)
+        _solve_for_estimate(iteration, self.precision)
         solution = iteration.solution([], 0.0, None)
         has_forces = self.problem.job.properties.are_wanted
         return replace(solution, derivatives=iteration.derivatives()) if has_forces else solution

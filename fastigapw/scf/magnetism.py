@@ -3,7 +3,8 @@
 The energy is often nearly flat in that size, and has a saddle where it is 0. Anderson's mixer takes huge steps where
 it is flat, and goes to a saddle as readily as to a minimum. Its *extrapolation* is the part of its step that goes
 beyond linear mixing. The extrapolation is cut to a trusted length. It is reversed if it runs against a residual that
-mostly asks for larger moments, or for smaller ones, since the residual points downhill.
+mostly asks for larger moments, or for smaller ones, since the residual points downhill. If the moments collapse all
+the same, the last residual shows whether that is a minimum or the saddle.
 
 `make studies ONLY=magnetic-starts` counts the steps from poor starts.
 """
@@ -43,6 +44,19 @@ def has_collapsed(basis: Basis, density: Density) -> bool:
     if moments is None:
         return False
     return bool(_largest_moment(basis, density) < min(COLLAPSED, COLLAPSED_SHARE * np.abs(moments).max()))
+
+
+def is_unmagnetised_saddle(basis: Basis, metric: Metric, density: Density, residual: Density) -> bool:
+    """Whether the moments have collapsed, though the residual would enlarge what is left of them.
+
+    This is Stoner's criterion. For a small magnetisation m the residual is δm = (χI - 1) m, with the susceptibility χ
+    and the exchange kernel I. So it points along m only if χI > 1, where no moments are a saddle.
+    """
+    if not has_collapsed(basis, density):
+        return False
+    m, change = density.magnetisation, residual.magnetisation
+    m_dual, change_dual = metric(density).local[1:], metric(residual).local[1:]
+    return bool(np.vdot(change, m_dual) > _ALIGNED * math.sqrt(abs(np.vdot(m, m_dual) * np.vdot(change, change_dual))))
 
 
 def trusted_share(

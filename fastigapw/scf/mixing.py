@@ -25,7 +25,7 @@ from fastigapw.scf.descent import FINAL_MIXING_RISE, Descent
 from fastigapw.scf.equations import l2_metric
 from fastigapw.scf.guess import shared_components, starting_density, transferred
 from fastigapw.scf.iteration import Iteration
-from fastigapw.scf.magnetism import has_collapsed, trusted_share
+from fastigapw.scf.magnetism import has_collapsed, is_unmagnetised_saddle, trusted_share
 from fastigapw.scf.occupations import has_open_shell
 from fastigapw.scf.screening import Screening
 from fastigapw.scf.shells import NarrowShells
@@ -80,6 +80,8 @@ class DensityMixer:
         self._is_from_atoms, self._has_left_first_kgrid = start is None or start.density is None, False
         # Smearing would keep spherical atoms so, on a saddle. Their first descent therefore starts without it.
         self._has_spherical_atoms = self._is_from_atoms
+        self._fresh_start: Density | None = None  # the next input, if the moments are to start again
+        self._has_restarted_moments = False
         self.size, self.mixing_history = 0.0, self._carried_history(start)
 
     def _carried_history(self, start: Start | None) -> list[MixingStep]:
@@ -112,8 +114,11 @@ class DensityMixer:
         """
         iteration = self._iteration
         if not self._has_wide_gap and iteration.problem.team.agree(has_collapsed(iteration.basis, iteration.density)):
-            iteration.move_to(iteration.density.with_magnetisation(starting_density(iteration.basis).magnetisation))
+            iteration.move_to(self._with_starting_moments())
             self.mixing_history = []
+
+    def _with_starting_moments(self) -> Density:
+        return self._iteration.density.with_magnetisation(starting_density(self._iteration.basis).magnetisation)
 
     def residual(self, output: Density, shell_weights: Reals) -> Residual:
         """Return the residual of a step's `output` density, and note the density's size, the gap and stiff shells.
@@ -181,7 +186,22 @@ class DensityMixer:
         can_descend = self._equation.is_stationary and self._mixer.depth > 0
         return can_descend and has_open_shell(model, spectrum.eigenvalues, spectrum.occupation_numbers, spins)
 
-    def leaves_saddle(self, precision: float) -> bool:
+    def leaves_saddle(self, residual: Residual, precision: float) -> bool:
+        """Return whether self-consistency has ended on a saddle, and if so prepare the step that leaves it."""
+        return self._restarts_moments(residual) or self._descends_from_saddle(precision)
+
+    def _restarts_moments(self, residual: Residual) -> bool:
+        """Start the moments again if they have collapsed though they would grow. That is tried once."""
+        basis, density, team = self._iteration.basis, self._iteration.density, self._iteration.problem.team
+        if self._has_restarted_moments or not team.agree(
+            is_unmagnetised_saddle(basis, self._metric, density, residual.density)
+        ):
+            return False
+        self._fresh_start, self._has_restarted_moments = self._with_starting_moments(), True
+        self._mixer, self.mixing_history, self.descent = self._new_mixer(), [], None
+        return True
+
+    def _descends_from_saddle(self, precision: float) -> bool:
         """Start a descent if self-consistency has ended on a saddle of an open shell. Return whether one started.
 
         A saddle shows in occupied states whose free energy is lower by more than `precision` for each atom. Two sets
@@ -208,6 +228,9 @@ class DensityMixer:
 
         An open shell gets a descent once Anderson's mixer `is_stuck`, and that of a free atom gets one at once.
         """
+        if self._fresh_start is not None:
+            density, self._fresh_start = self._fresh_start, None
+            return density
         is_free_atom = len(self._equation.model.charges) == 1 and self._has_vacuum.all()
         if self.descent is None and (is_stuck or is_free_atom) and self._has_open_shell():
             self._start_descent(starts_unsmeared=self._has_spherical_atoms)

@@ -13,6 +13,7 @@ from fastigapw.io.summary import as_text
 from fastigapw.numerics.harmonics import angular_rule
 from fastigapw.numerics.quadrature import GaussRule
 from fastigapw.result import run_of
+from fastigapw.scf import mixing
 from tests.cases.magnetic import NIST_ATOMS, metal, nickel_oxide, polarised_atom, with_spin
 from tests.cases.reference import BCC, box, case, crystal, run
 
@@ -200,6 +201,28 @@ def test_other_bases_have_spin(basis):
 def test_the_estimate_covers_the_error():
     loose, tight = (run(metal("Fe", kpoints={"grid": 3}, basis={"tolerance": own})) for own in (1e-3, 2e-5))
     assert abs(loose.energy - tight.energy) <= loose.error_estimate <= 1e-3
+
+
+def test_the_solvers_of_the_estimate_leave_little_of_the_tolerance_though_an_atom_has_many_states():
+    result = run(metal("Fe", [2], basis={"tolerance": 1e-5}))
+    assert result.error_estimate - sum(result.to_dict()["error_parts"].values()) < 1e-6
+
+
+def test_moments_that_collapse_onto_the_saddle_start_again(monkeypatch):
+    """Without the safeguard, Anderson's mixer takes small moments to 0. So it is off until they have restarted."""
+    real_share, real_restart = mixing.trusted_share, mixing.DensityMixer._restarts_moments
+    source, restarts = hydrogen([0.2, -0.2], scf={}), []
+    expected = run(source)
+
+    def restart(mixer, residual):
+        restarts.append(real_restart(mixer, residual))
+        return restarts[-1]
+
+    monkeypatch.setattr(mixing.DensityMixer, "_restarts_moments", restart)
+    monkeypatch.setattr(mixing, "trusted_share", lambda *given: real_share(*given) if any(restarts) else 1.0)
+    result = run(source)
+    assert any(restarts) and result.magnetic_moments == pytest.approx(expected.magnetic_moments, abs=0.01)
+    assert result.magnetic_moments[0] > 0.1
 
 
 def test_collapsed_moments_are_reported():
