@@ -146,13 +146,11 @@ def test_the_base_is_head_with_changes_and_else_the_last_accepted_commit(tmp_pat
         trees.choose_base("absent", root)
 
 
-def test_compiled_kernels_are_reused_only_while_those_that_they_call_are_the_same(tmp_path):
+def test_compiled_kernels_are_reused_only_while_all_kernels_are_the_same(tmp_path):
     (kernels := tmp_path / "fastigapw/kernels").mkdir(parents=True)
-    for name, text in {"caller": "from fastigapw.kernels.called import f", "called": "", "other": ""}.items():
-        (kernels / f"{name}.py").write_text(text)
-    before = trees._stores(tmp_path)
-    (kernels / "called.py").write_text("f = 1")
-    assert {path.stem for path, store in trees._stores(tmp_path).items() if store != before[path]} == {
-        "caller",
-        "called",
-    }
+    (kernels / "waves.py").write_text("")
+    before = trees._store(tmp_path)
+    (tmp_path / "fastigapw/driver.py").write_text("f = 1")
+    assert trees._store(tmp_path) == before
+    (kernels / "waves.py").write_text("f = 1")
+    assert trees._store(tmp_path) != before

@@ -20,8 +20,9 @@ OUTPUT = ROOT / "build" / "bench"
 _NEEDED = ("fastigapw/", "perf/", "tests/__init__.py", "tests/cases/", "tests/data/expected.json", "pyproject.toml")
 _UNNEEDED = re.compile(r"__pycache__|^perf/(records|validation|refit|peers|tests)/")
 _TIMING = [f"perf/tracking/{name}.py" for name in ("test_benchmarks", "kernel_calls", "turns", "verdicts")]
-_KEPT_TREES, _KEPT_COMPILATIONS = 6, 100
-_STAMP = 1e9  # Numba knows a source by its size and its time, so every copy gets this one
+_KERNELS = "fastigapw/kernels"
+_KEPT_TREES = 6
+_STAMP = 1e9  # older commits' caches know a source by its size and its time, so every copy gets this one
 
 Files = dict[str, bytes]
 
@@ -96,22 +97,10 @@ def _digest(files: Files) -> str:
     return digest.hexdigest()[:12]
 
 
-def _with_its_imports(module: Path) -> Files:
-    """A compiled kernel holds the code of those that it calls, though Numba's cache does not notice their changes."""
-    files, waiting = {}, [module]
-    while waiting:
-        path = waiting.pop()
-        if path.name not in files and path.exists():
-            files[path.name] = path.read_bytes()
-            imports = re.findall(r"^(?:from|import) (?:fastigapw|\.).*", files[path.name].decode(), re.MULTILINE)
-            waiting += [module.with_stem(word) for word in re.findall(r"\w+", " ".join(imports))]
-    return files
-
-
-def _stores(folder: Path) -> dict[Path, Path]:
-    """For each module of kernels, where what it compiles to is kept for all trees."""
-    modules = (folder / "fastigapw" / "kernels").glob("*.py")
-    return {module: OUTPUT / "compiled" / _digest(_with_its_imports(module)) for module in modules}
+def _store(folder: Path) -> Path:
+    """Where a tree's compiled kernels are kept, for all trees whose kernels have the same source."""
+    sources = {module.name: module.read_bytes() for module in (folder / _KERNELS).glob("*.py")}
+    return OUTPUT / "compiled" / _digest(sources)
 
 
 def _keep_newest(folder: Path, count: int) -> None:
@@ -120,13 +109,13 @@ def _keep_newest(folder: Path, count: int) -> None:
 
 
 def keep_compiled(tree: Tree) -> None:
-    """So that another tree compiles only the kernels that differ."""
-    for module, store in _stores(tree.folder).items():
-        shutil.rmtree(store, ignore_errors=True)
-        store.mkdir(parents=True)
-        for compiled in (module.parent / "__pycache__").glob(f"{module.stem}.*.nb[ic]"):
-            shutil.copy(compiled, store)
-    _keep_newest(OUTPUT / "compiled", _KEPT_COMPILATIONS)
+    """So that another tree with the same kernels need not compile them."""
+    store = _store(tree.folder)
+    shutil.rmtree(store, ignore_errors=True)
+    store.mkdir(parents=True)
+    for compiled in (tree.folder / _KERNELS / "__pycache__").glob("*.nb[ic]"):
+        shutil.copy(compiled, store)
+    _keep_newest(store.parent, _KEPT_TREES)
 
 
 def export(commit: str | None) -> Tree:
@@ -140,9 +129,8 @@ def export(commit: str | None) -> Tree:
             (path := unfinished / name).parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
             os.utime(path, (_STAMP, _STAMP))
-        for module, store in _stores(unfinished).items():
-            if store.exists():
-                shutil.copytree(store, module.parent / "__pycache__", dirs_exist_ok=True)
+        if (store := _store(unfinished)).exists():
+            shutil.copytree(store, unfinished / _KERNELS / "__pycache__")
         unfinished.rename(folder)
     folder.touch()
     _keep_newest(folder.parent, _KEPT_TREES)
