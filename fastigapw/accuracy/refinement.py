@@ -2,6 +2,7 @@
 
 Each round solves in one basis, and estimates its error from solves in richer ones (`estimate.py`). If that is too
 large, `tightening.py` chooses a finer basis. All rounds are on the coarsest k-grid; only the last basis goes on.
+The exception is a crystal that becomes magnetic only on the denser grids, whose error is estimated again there.
 """
 
 import logging
@@ -26,12 +27,16 @@ from fastigapw.bases.recipe import Recipe
 from fastigapw.model.elements import symbol_of
 from fastigapw.model.kpoints import KPoints
 from fastigapw.scf.loop import Loop, Observer, solve
+from fastigapw.scf.magnetism import largest_moment
 from fastigapw.scf.solution import Problem, Solution
 from fastigapw.settings import Job
 
 _log = logging.getLogger("fastigapw")
 _MOST_ROUNDS = 8  # the most bases that a run tries
 _STALLED_RATIO = 0.6  # refinement has stalled unless two more bases bring the estimate below this share of its best
+# In μB, and a choice: an estimate no longer holds for a state whose moments have grown by more. Ferromagnetic NiO has
+# none on two k-points and 1.4 μB on more, where the first estimate of 8e-5 Ha an atom misses an error of 1.3e-4.
+_NEW_MOMENT = 1.0
 _SCF_OBSTACLE = "the SCF loop left more than its share of it; lower scf.tolerance or basis.precision"
 
 
@@ -64,13 +69,31 @@ def solve_to_tolerance(problem: Problem, plan: Plan, earlier: Solution | None, o
     typical = problem.kpoints if job.kpoints.tolerance is None else kpoints_on(job, typical_grid(job))
     outcome, loop = _settle_basis(replace(problem, kpoints=grids[0]), plan, earlier, observer, is_final, typical)
     if loop is not None and not is_final and not outcome.solution.failure:
-        outcome = _converge_on_grids(outcome, loop, grids[1:])
+        estimated, outcome = outcome.solution, _converge_on_grids(outcome, loop, grids[1:])
+        if outcome.estimate is not None and problem.team.agree(_has_become_magnetic(estimated, outcome.solution)):
+            outcome = _settle_again(problem, plan, outcome, observer)
     if outcome.estimate is None or not problem.equation.is_stationary:
         return outcome  # the estimate of any other equation already holds the SCF loop's error
     outcome = replace(outcome, estimate=with_loop_errors(outcome.estimate, outcome.solution))
     if excess(outcome, job) > 1 and not outcome.failure and not is_fixed(job.model, job.basis):
         return _with_failure(outcome, job, _SCF_OBSTACLE)
     return outcome
+
+
+def _has_become_magnetic(before: Solution, after: Solution) -> bool:
+    assert before.density is not None and after.density is not None
+    return largest_moment(after.basis, after.density) > largest_moment(before.basis, before.density) + _NEW_MOMENT
+
+
+def _settle_again(problem: Problem, plan: Plan, last: Outcome, observer: Observer | None) -> Outcome:
+    """Estimate the error on the final k-grid, and refine the basis there if need be."""
+    solution, kpoints = last.solution, last.solution.kpoints
+    problem, plan = replace(problem, kpoints=kpoints), replace(plan, recipe=solution.recipe)
+    outcome, _ = _settle_basis(problem, plan, solution, observer, True, kpoints)
+    history, steps = last.history + outcome.history, max(last.eigensolver_steps, outcome.eigensolver_steps)
+    return Outcome(
+        outcome.solution, outcome.estimate, history, steps, outcome.failure or last.failure, last.kpoint_error
+    )
 
 
 def _converge_on_grids(outcome: Outcome, loop: Loop, grids: list[KPoints]) -> Outcome:

@@ -221,7 +221,7 @@ class Loop:
             is_settled = (excess <= 1 and not self._is_energy_moving()) or self._is_at_rounding(norms)
             is_settled = is_settled or (not is_final and len(norms) >= _MOST_COARSE_STEPS)
             with self.problem.stopwatch.stage("density"):
-                is_settled = is_settled and not (is_final and self._mixer.leaves_saddle(residual, self.precision))
+                is_settled = is_settled and not (is_final and self._mixer.leaves_saddle(self.precision))
             if (descent := self._mixer.descent) and descent.free_energy < free_energy - self.precision:
                 free_energy, last_fall = descent.free_energy, len(norms) - 1
             failure = None if is_settled and is_final else _why_stop(norms[last_fall:], self.history, self.settings)

@@ -4,7 +4,7 @@ The energy is often nearly flat in that size, and has a saddle where it is 0. An
 it is flat, and goes to a saddle as readily as to a minimum. Its *extrapolation* is the part of its step that goes
 beyond linear mixing. The extrapolation is cut to a trusted length. It is reversed if it runs against a residual that
 mostly asks for larger moments, or for smaller ones, since the residual points downhill. If the moments collapse all
-the same, the last residual shows whether that is a minimum or the saddle.
+the same, the residual shows whether that is a minimum or the saddle.
 
 `make studies ONLY=magnetic-starts` counts the steps from poor starts.
 """
@@ -17,7 +17,7 @@ from fastigapw.model.model import COLLAPSED, COLLAPSED_SHARE
 from fastigapw.scf.equations import Metric
 from fastigapw.scf.guess import starting_density
 from fastigapw.spaces.basis import Basis
-from fastigapw.spaces.density import Density
+from fastigapw.spaces.density import Density, Potential
 
 _TRUSTED = 0.5  # μB: the most that an extrapolation may change the largest atomic moment
 _KEPT = 0.15  # the share of the moments that any step leaves, so that none reverses them
@@ -26,7 +26,7 @@ _STRONG_PUSH = 0.1  # a residual that adds this share to the moments is believed
 _WRONG_WAY = 1.5  # an extrapolation counts as uphill only if it opposes the residual this many times over
 
 
-def _largest_moment(basis: Basis, density: Density) -> float:
+def largest_moment(basis: Basis, density: Density) -> float:
     """Estimate the largest atomic moment in μB, from the magnetisation's norm relative to the starting one.
 
     The result is infinite if the moments are not free to change.
@@ -43,20 +43,23 @@ def has_collapsed(basis: Basis, density: Density) -> bool:
     moments = basis.model.moments
     if moments is None:
         return False
-    return bool(_largest_moment(basis, density) < min(COLLAPSED, COLLAPSED_SHARE * np.abs(moments).max()))
+    return bool(largest_moment(basis, density) < min(COLLAPSED, COLLAPSED_SHARE * np.abs(moments).max()))
 
 
-def is_unmagnetised_saddle(basis: Basis, metric: Metric, density: Density, residual: Density) -> bool:
-    """Whether the moments have collapsed, though the residual would enlarge what is left of them.
+def is_unmagnetised_saddle(
+    basis: Basis, metric: Metric, density: Density, residual: Density, weighted: Potential
+) -> bool:
+    """Whether the moments have collapsed, though the residual mostly asks to enlarge what is left of them.
 
     This is Stoner's criterion. For a small magnetisation m the residual is δm = (χI - 1) m, with the susceptibility χ
-    and the exchange kernel I. So it points along m only if χI > 1, where no moments are a saddle.
+    and the exchange kernel I. So it points along m only if χI > 1, where having no moments is a saddle.
+    `weighted` is the `metric` times the residual.
     """
     if not has_collapsed(basis, density):
         return False
-    m, change = density.magnetisation, residual.magnetisation
-    m_dual, change_dual = metric(density).local[1:], metric(residual).local[1:]
-    return bool(np.vdot(change, m_dual) > _ALIGNED * math.sqrt(abs(np.vdot(m, m_dual) * np.vdot(change, change_dual))))
+    direction = metric(density).local[1:]
+    product_of_norms = math.sqrt(abs(np.vdot(density.magnetisation, direction) * (weighted @ residual)))
+    return bool(np.vdot(residual.magnetisation, direction) > _ALIGNED * product_of_norms)
 
 
 def trusted_share(
@@ -66,7 +69,7 @@ def trusted_share(
 
     `norm` is that of the residual, in the `metric`.
     """
-    moment = _largest_moment(basis, density)
+    moment = largest_moment(basis, density)
     if moment == math.inf or has_collapsed(basis, density):
         return 1.0
     direction = metric(density).local[1:]

@@ -80,8 +80,7 @@ class DensityMixer:
         self._is_from_atoms, self._has_left_first_kgrid = start is None or start.density is None, False
         # Smearing would keep spherical atoms so, on a saddle. Their first descent therefore starts without it.
         self._has_spherical_atoms = self._is_from_atoms
-        self._fresh_start: Density | None = None  # the next input, if the moments are to start again
-        self._has_restarted_moments = False
+        self._must_restart_moments = self._has_restarted_moments = False  # they restart at most once in a loop
         self.size, self.mixing_history = 0.0, self._carried_history(start)
 
     def _carried_history(self, start: Start | None) -> list[MixingStep]:
@@ -112,17 +111,19 @@ class DensityMixer:
         A metal may be magnetic on one k-grid and not on another, and mixing cannot leave zero moments. They are not
         restored if the last grid showed a wide gap. No gap is known on the first call, which restores them in any case.
         """
-        iteration = self._iteration
+        iteration, self._has_restarted_moments = self._iteration, False
         if not self._has_wide_gap and iteration.problem.team.agree(has_collapsed(iteration.basis, iteration.density)):
-            iteration.move_to(self._with_starting_moments())
-            self.mixing_history = []
+            iteration.move_to(self._restarted_moments())
 
-    def _with_starting_moments(self) -> Density:
+    def _restarted_moments(self) -> Density:
+        """Return the density with its starting magnetisation, and forget the steps that led away from that."""
+        self._mixer, self.mixing_history, self.descent = self._new_mixer(), [], None
         return self._iteration.density.with_magnetisation(starting_density(self._iteration.basis).magnetisation)
 
     def residual(self, output: Density, shell_weights: Reals) -> Residual:
-        """Return the residual of a step's `output` density, and note the density's size, the gap and stiff shells.
+        """Return the residual of a step's `output` density, and note what it shows of the problem.
 
+        That is the density's size, the gap, stiff shells, and collapsed moments that would grow.
         `shell_weights` are the states' weights in the narrow shells, of shape (k-spins, bands, shells).
         """
         iteration, team = self._iteration, self._iteration.problem.team
@@ -140,6 +141,8 @@ class DensityMixer:
             is_large = bool(move.charge @ weighted_move.local[0] > (_STIFF * norm) ** 2)
             self._is_stiff = team.agree(self._is_stiff or is_large)
             residual, weighted = residual + move, weighted + weighted_move
+        would_grow = is_unmagnetised_saddle(iteration.basis, self._metric, iteration.density, residual, weighted)
+        self._must_restart_moments = team.agree(would_grow) and not self._has_restarted_moments
         return Residual(l2, norm, residual, weighted, output)
 
     @cached
@@ -186,23 +189,12 @@ class DensityMixer:
         can_descend = self._equation.is_stationary and self._mixer.depth > 0
         return can_descend and has_open_shell(model, spectrum.eigenvalues, spectrum.occupation_numbers, spins)
 
-    def leaves_saddle(self, residual: Residual, precision: float) -> bool:
-        """Return whether self-consistency has ended on a saddle, and if so prepare the step that leaves it."""
-        return self._restarts_moments(residual) or self._descends_from_saddle(precision)
-
-    def _restarts_moments(self, residual: Residual) -> bool:
-        """Start the moments again if they have collapsed though they would grow. That is tried once."""
-        basis, density, team = self._iteration.basis, self._iteration.density, self._iteration.problem.team
-        if self._has_restarted_moments or not team.agree(
-            is_unmagnetised_saddle(basis, self._metric, density, residual.density)
-        ):
-            return False
-        self._fresh_start, self._has_restarted_moments = self._with_starting_moments(), True
-        self._mixer, self.mixing_history, self.descent = self._new_mixer(), [], None
-        return True
+    def leaves_saddle(self, precision: float) -> bool:
+        """Return whether self-consistency has ended on a saddle, of the moments or of an open shell."""
+        return self._must_restart_moments or self._descends_from_saddle(precision)
 
     def _descends_from_saddle(self, precision: float) -> bool:
-        """Start a descent if self-consistency has ended on a saddle of an open shell. Return whether one started.
+        """Start a descent if an open shell is on a saddle. Return whether one started.
 
         A saddle shows in occupied states whose free energy is lower by more than `precision` for each atom. Two sets
         are tried: the same states filled without smearing, and the lowest that a finished descent had found.
@@ -228,9 +220,9 @@ class DensityMixer:
 
         An open shell gets a descent once Anderson's mixer `is_stuck`, and that of a free atom gets one at once.
         """
-        if self._fresh_start is not None:
-            density, self._fresh_start = self._fresh_start, None
-            return density
+        if self._must_restart_moments:
+            self._has_restarted_moments = True
+            return self._restarted_moments()
         is_free_atom = len(self._equation.model.charges) == 1 and self._has_vacuum.all()
         if self.descent is None and (is_stuck or is_free_atom) and self._has_open_shell():
             self._start_descent(starts_unsmeared=self._has_spherical_atoms)

@@ -70,13 +70,13 @@ def test_a_density_above_what_a_spent_descent_came_by_is_not_accepted(monkeypatc
     """Anderson's mixer finishes such a descent, and may climb back to a saddle."""
     verdicts, leaves_saddle = [], DensityMixer.leaves_saddle
 
-    def also_after_spent_descents(mixer, residual, precision):
-        if is_saddle := leaves_saddle(mixer, residual, precision):
+    def also_after_spent_descents(mixer, precision):
+        if is_saddle := leaves_saddle(mixer, precision):
             return is_saddle
         for rise in (1e-6, 1e-3):
             reached = sum(mixer._iteration.energy_parts.values())
             mixer.descent = SimpleNamespace(is_spent=True, free_energy=reached - rise)
-            verdicts.append(leaves_saddle(mixer, residual, precision))
+            verdicts.append(leaves_saddle(mixer, precision))
         return False
 
     monkeypatch.setattr(DensityMixer, "leaves_saddle", also_after_spent_descents)

@@ -7,6 +7,7 @@ import pytest
 
 import fastigapw
 from fastigapw import InputError, InputWarning
+from fastigapw.accuracy import refinement
 from fastigapw.accuracy.sampling import kpoints_of
 from fastigapw.io.input import load_job
 from fastigapw.io.summary import as_text
@@ -210,19 +211,32 @@ def test_the_solvers_of_the_estimate_leave_little_of_the_tolerance_though_an_ato
 
 def test_moments_that_collapse_onto_the_saddle_start_again(monkeypatch):
     """Without the safeguard, Anderson's mixer takes small moments to 0. So it is off until they have restarted."""
-    real_share, real_restart = mixing.trusted_share, mixing.DensityMixer._restarts_moments
-    source, restarts = hydrogen([0.2, -0.2], scf={}), []
+    real_share, real_test = mixing.trusted_share, mixing.is_unmagnetised_saddle
+    source, saddles = hydrogen([0.2, -0.2], scf={}), []
     expected = run(source)
 
-    def restart(mixer, residual):
-        restarts.append(real_restart(mixer, residual))
-        return restarts[-1]
+    def is_saddle(*given):
+        saddles.append(real_test(*given))
+        return saddles[-1]
 
-    monkeypatch.setattr(mixing.DensityMixer, "_restarts_moments", restart)
-    monkeypatch.setattr(mixing, "trusted_share", lambda *given: real_share(*given) if any(restarts) else 1.0)
+    monkeypatch.setattr(mixing, "is_unmagnetised_saddle", is_saddle)
+    monkeypatch.setattr(mixing, "trusted_share", lambda *given: real_share(*given) if any(saddles) else 1.0)
     result = run(source)
-    assert any(restarts) and result.magnetic_moments == pytest.approx(expected.magnetic_moments, abs=0.01)
+    assert any(saddles) and result.magnetic_moments == pytest.approx(expected.magnetic_moments, abs=0.01)
     assert result.magnetic_moments[0] > 0.1
+
+
+@pytest.mark.parametrize("kpoints", [{"grid": 6}, {"tolerance": 3e-3}])
+def test_a_crystal_that_is_magnetic_only_on_the_final_grid_is_estimated_there(kpoints, caplog, monkeypatch):
+    """Chromium has no moments on the one k-point of the coarse grid."""
+    monkeypatch.setattr(refinement, "_NEW_MOMENT", 0.3)
+    source = metal("Cr", [0.2, -0.2], basis=LOOSE, kpoints=kpoints)
+    source["cell"]["lattice"] = 1.02 * np.array(source["cell"]["lattice"])
+    with caplog.at_level("INFO", "fastigapw"):
+        result = run(source)
+    stages = [line.split()[0] for line in caplog.messages if line.startswith(("Error estimate", "Going on"))]
+    assert result.magnetic_moments[0] > 0.5 and "Going" in stages and stages[-1] == "Error"
+    assert result.error_estimate < LOOSE["tolerance"] and (result.kpoint_error_estimate is None) == ("grid" in kpoints)
 
 
 def test_collapsed_moments_are_reported():
