@@ -1,6 +1,7 @@
 """The pytest-benchmark suite. `make bench` runs it in pairs of processes, and `pytest perf/tracking` runs it alone."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import time
@@ -59,13 +60,18 @@ def _names() -> list[str]:
     return [CONTROL, *(name for name in every if is_chosen(name, PLAN.only))]
 
 
+def _same_memory() -> contextlib.AbstractContextManager[Any]:
+    """A run sizes its caches by the machine, and the counts must not depend on that. An older base has fixed sizes."""
+    if importlib.util.find_spec("fastigapw.scf.workload") is None:
+        return contextlib.nullcontext()
+    return mock.patch("fastigapw.scf.workload.usable_bytes", lambda threads: _MEMORY, create=True)
+
+
 @pytest.fixture(scope="module")
 def calls(tmp_path_factory: pytest.TempPathFactory) -> Iterator[kernel_calls.KernelCalls]:
     if PLAN.core is not None:
         os.sched_setaffinity(0, [PLAN.core])
-    # A run sizes its caches by the machine, and the counts must not depend on that.
-    same_memory = mock.patch("fastigapw.scf.workload.usable_bytes", lambda threads: _MEMORY)
-    with threadpool_limits(1), same_memory:  # the tracker runs in a copy of a tree, where the calls stay valid
+    with threadpool_limits(1), _same_memory():  # the tracker runs in a copy of a tree, where the calls stay valid
         yield kernel_calls.KernelCalls(ROOT / "calls" if PLAN.output else tmp_path_factory.mktemp("calls"))
 
 
