@@ -51,6 +51,7 @@ def _sample_runs() -> Iterator[object]:
     loose = run(case("diamond", basis={"tolerance": 1e-2}, kpoints={"grid": [3, 1, 1]}), threads=1)
     yield loose
     yield fastigapw.properties.density_of_states(loose, grid=4, tetrahedra=True, threads=1)
+    yield run(case("diamond", basis={"tolerance": 1e-2, "cutoff": 7}, kpoints={"grid": [3, 1, 1]}), threads=1)
 
 
 def data_bytes(arguments: Sequence[Any]) -> int:
